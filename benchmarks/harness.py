@@ -1,0 +1,78 @@
+"""What every benchmark shares: options, the result row, and fair timing."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Options:
+    """`data` holds the folders `gaslib` and `epanet`; `quick` asks for a smoke run."""
+
+    data: Path
+    quick: bool = False
+    dtype: str = "float64"
+
+
+@dataclass(frozen=True)
+class Row:
+    """One comparison. `value` is a ratio of two timings from one run, unless `unit` says not."""
+
+    work: str
+    against: str
+    value: float
+    target: float | None = None
+    at_most: bool = False
+    unit: str = "times"
+    details: dict[str, float | str] = field(default_factory=dict)
+
+    @property
+    def met(self) -> bool | None:
+        if self.target is None:
+            return None
+        return self.value <= self.target if self.at_most else self.value >= self.target
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The first call (compilation included), the best later call, and the answer."""
+
+    cold: float
+    warm: float
+    answer: Any
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    answer = jax.block_until_ready(work())
+    return time.perf_counter() - start, answer
+
+
+def race(*sides: Callable[[], Any], rounds: int = 5) -> list[Timing]:
+    """Run the sides in turn, so that a busy spell on the machine hits all of them."""
+    first = [timed(side) for side in sides]
+    later = np.array([[timed(side)[0] for side in sides] for _ in range(rounds)])
+    return [
+        Timing(cold, float(warm), answer)
+        for (cold, answer), warm in zip(first, later.min(axis=0), strict=True)
+    ]
+
+
+def compiled_cost(function: Callable[..., Any], *arguments: Any) -> dict[str, float | str]:
+    """Compile time, and the peak memory that XLA plans for one call."""
+    seconds, compiled = timed(lambda: jax.jit(function).lower(*arguments).compile())
+    memory = compiled.memory_analysis()
+    peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+    return {"compile_s": seconds, "peak_mb": peak / 1e6}
+
+
+def check_agreement(ours: Any, theirs: Any, tolerance: Any, what: str) -> None:
+    """A ratio means nothing unless both sides give the same answer."""
+    gap = np.abs(np.asarray(ours) - np.asarray(theirs))
+    if not np.all(gap <= tolerance):
+        raise AssertionError(f"{what}: the two sides differ by {gap.max():.3g}")
