@@ -1,0 +1,1 @@
+"""Study files: a network, its uncertainty and its limits in; a verified decision out."""
