@@ -1,0 +1,1 @@
+"""Distributions as maps from standard normals, and the points that feed them."""
