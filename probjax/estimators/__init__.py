@@ -1,0 +1,1 @@
+"""Events, and ways to estimate their probability."""

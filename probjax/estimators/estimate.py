@@ -1,0 +1,88 @@
+"""A mean of scores, with its standard error."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from probjax.estimators.blocks import Index, Valid
+from probjax.estimators.draws import Draws
+from probjax.traced import frozen
+from probjax.uncertainty.points import SCRAMBLINGS, Points
+
+
+class Estimate(eqx.Module):
+    """An estimated probability.
+
+    Attributes:
+        value: The probability; one for each time with `over_time="each"`.
+        stderr: Its standard error. This is the sampling error alone: it leaves out the smoothing
+            bias of a KDE, and it is 0 where all samples agree. It carries no derivative.
+        undefined: The share of samples that had a NaN output, and so counted as outside.
+    """
+
+    value: Array
+    stderr: Array
+    undefined: Array
+
+    def __repr__(self) -> str:
+        return f"Estimate(value={self.value}, stderr={self.stderr}, undefined={self.undefined})"
+
+
+class Scores(NamedTuple):
+    """What each sample adds to the probability, whether that has a slope, and whether it is NaN."""
+
+    value: Float[Array, "group block"]
+    active: Valid
+    undefined: Array
+
+
+def average(
+    score: Callable[[Draws, PyTree, PyTree, Index], Scores],
+    draws: Draws,
+    x: PyTree,
+    parameters: PyTree,
+    slope_parameters: PyTree = None,
+    smooth: bool = True,
+) -> Estimate:
+    """The mean of `score(draws, x, parameters, index)` over all samples.
+
+    The derivative is that of the same mean, or of the mean with `slope_parameters` if given.
+    """
+    still = frozen((draws, x, parameters))
+    model, count = draws.model, draws.blocks.count
+
+    def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], Valid]:
+        scores = score(*still, index)
+        # Counting failures keeps the digits of a probability near 1.
+        failure = jnp.where(valid[None], 1 - model.pooled(scores.value), 0)
+        lanes = failure.reshape(len(failure), -1, SCRAMBLINGS).sum(axis=1)
+        if draws.points.kind == "antithetic":
+            failure = failure.reshape(len(failure), -1, 2).mean(axis=-1)
+        undefined = jnp.where(valid, scores.undefined, 0).sum(dtype=failure.dtype)
+        return (lanes, (failure**2).sum(axis=-1), undefined), scores.active & valid
+
+    def total(index: Index, valid: Valid) -> Array:
+        scores = score(draws, x, slope_parameters or parameters, index)
+        return jnp.where(valid[None], model.pooled(scores.value), 0).sum(axis=-1)
+
+    (lanes, squares, undefined), active = draws.blocks.sweep(tally)
+    value = 1 - lanes.sum(axis=-1) / count
+    if smooth:
+        value += draws.blocks.slope(total, active) / count
+    limits = draws.limits(x)
+    value += jnp.where(jnp.isnan(limits.lower).any() | jnp.isnan(limits.upper).any(), jnp.nan, 0)
+    stderr = _standard_error(draws.points, lanes, squares)
+    return Estimate(model.result(value), model.result(stderr), undefined / count)
+
+
+def _standard_error(points: Points, lanes: Array, squares: Array) -> Array:
+    if points.kind == "sobol":
+        sizes = (points.count - np.arange(SCRAMBLINGS) - 1) // SCRAMBLINGS + 1
+        return jnp.std(lanes / sizes[None], axis=-1, ddof=1) / SCRAMBLINGS**0.5
+    independent = points.count // 2 if points.kind == "antithetic" else points.count
+    variance = squares / float(independent) - (lanes.sum(axis=-1) / points.count) ** 2
+    return jnp.sqrt(jnp.maximum(variance, 0) / max(independent - 1, 1))

@@ -1,0 +1,94 @@
+"""What an estimator provides to `probability` and to `minimize`."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erfc, ndtri
+from jax.scipy.stats import norm
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from probjax.estimators.draws import Draws
+from probjax.estimators.estimate import Estimate
+from probjax.estimators.model import Limits, Model, is_defined
+from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
+from probjax.traced import frozen
+from probjax.uncertainty.points import PointKind, checked_count
+
+
+class Reserve(NamedTuple):
+    """How safely a level is met, in about standard deviations: at least 0 where P >= level.
+
+    Attributes:
+        value: The reserve. It alone carries a derivative.
+        probability: P.
+        gain: dP/d(value).
+        noise: The relative sampling error of the gradient.
+        undefined: The share of NaN samples.
+        defined_sample: The index of a sample that is not NaN, if one was seen.
+        spread: That of the outputs at this decision.
+    """
+
+    value: Float[Array, " result"]
+    probability: Float[Array, " result"]
+    gain: Float[Array, " result"]
+    noise: Float[Array, ""]
+    undefined: Float[Array, ""]
+    defined_sample: Int[Array, ""]
+    spread: Spread
+
+
+class Estimator(eqx.Module):
+    """A way to turn samples into a probability."""
+
+    samples: int = eqx.field(static=True)
+    points: PointKind = eqx.field(static=True)
+
+    # Whether a sample's score has a kink where the nearest limit changes. Autodiff misses the
+    # curvature that sits in kinks, so sensitivities then use differences.
+    has_kinks: ClassVar[bool] = True
+    smooths_extremes: ClassVar[bool] = False
+
+    def __init__(self, samples: int, *, points: PointKind = "random") -> None:
+        self.samples, self.points = checked_count(samples, points), points
+
+    def draw(self, model: Model, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
+        return Draws.of(model, key, self.samples, self.points, mesh, self.smooths_extremes)
+
+    def prepare(self, draws: Draws, x: PyTree) -> Draws:
+        """Get ready for many estimates."""
+        return draws.stored(x)
+
+    def spread(self, draws: Draws, x: PyTree) -> Spread:
+        return measure_spread(draws.first(PILOT_SAMPLES), x)
+
+    @abc.abstractmethod
+    def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate: ...
+
+    def reserve(
+        self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, level: Array
+    ) -> Reserve:
+        """The probability on a normal-quantile scale, where it is close to linear."""
+        estimate = self.estimate(draws, x, limits, spread)
+        probability = jnp.atleast_1d(estimate.value)
+        epsilon = jnp.finfo(probability.dtype).eps
+        quantile = ndtri(jnp.clip(probability, epsilon, 1 - epsilon))
+        still, still_x = frozen((draws, x))
+        leading = jnp.arange(min(draws.blocks.size, draws.blocks.count), dtype=jnp.int32)
+        return Reserve(
+            value=quantile - ndtri(level),
+            probability=jax.lax.stop_gradient(probability),
+            gain=jax.lax.stop_gradient(norm.pdf(quantile)),
+            noise=jnp.asarray(0.2 * self.samples**-0.5),
+            undefined=estimate.undefined,
+            defined_sample=leading[jnp.argmax(is_defined(still.outputs(still_x, leading)))],
+            spread=self.spread(still, still_x),
+        )
+
+
+def kernel_cdf(distance: Array) -> Array:
+    """The normal distribution function. On a CPU, `erfc` is the cheapest way to it."""
+    return erfc(distance * -(0.5**0.5)) / 2

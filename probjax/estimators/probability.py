@@ -1,0 +1,116 @@
+"""The verbs that estimate: `probability` and `density`."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from probjax.arrays import concrete, float_tree, floats
+from probjax.errors import InputError
+from probjax.estimators.blocks import Index, Valid
+from probjax.estimators.draws import Draws
+from probjax.estimators.estimate import Estimate
+from probjax.estimators.estimator import Estimator
+from probjax.estimators.event import Event
+from probjax.estimators.kde import KDE
+from probjax.estimators.margin_kde import MarginKDE
+from probjax.estimators.model import Limits, Model, is_defined
+from probjax.estimators.spheric_radial import SphericRadial
+from probjax.estimators.spread import Spread
+from probjax.traced import frozen
+
+DEFAULT_SAMPLES = 2**16
+
+
+def chosen(estimator: Estimator | None, samples: int = DEFAULT_SAMPLES) -> Estimator:
+    if estimator is None:
+        return MarginKDE(samples, points="sobol")
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"{estimator!r} is not an estimator. Give one such as MarginKDE(100_000).")
+    return estimator
+
+
+def probability(
+    event: Event,
+    x: PyTree,
+    estimator: Estimator | None = None,
+    *,
+    key: PRNGKeyArray,
+    mesh: Mesh | None = None,
+) -> Estimate:
+    """The probability of an event at the decision `x`.
+
+    It is differentiable in `x`, in the limits, in the distribution, and in all that the simulator
+    closes over.
+
+    Args:
+        event: What must hold.
+        x: The decision: any pytree, or None.
+        estimator: The default is `MarginKDE(65_536, points="sobol")`.
+        key: A JAX random key. The same key gives the same samples.
+        mesh: Devices to share the samples among.
+    """
+    estimate = _probability(event, float_tree(x), chosen(estimator), key, mesh)
+    if event.degree is not None and isinstance(estimator, SphericRadial):
+        value = concrete(estimate.value)
+        if value is not None and np.isnan(value).any():
+            raise InputError(
+                f"The outputs are not a polynomial of degree {event.degree} in Gaussian samples, "
+                "or a limit is NaN. Leave out degree=, and the rays are found by search."
+            )
+    return estimate
+
+
+@eqx.filter_jit
+def _probability(
+    event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, mesh: Mesh | None
+) -> Estimate:
+    draws = estimator.draw(Model(event, x), key, mesh)
+    if isinstance(estimator, KDE) and not draws.model.simulate.uses_decision and mesh is None:
+        draws = draws.stored(x)  # its bandwidth takes a pass of its own over all samples
+    return estimator.estimate(draws, x, draws.limits(x), estimator.spread(draws, x))
+
+
+def density(
+    event: Event, x: PyTree, at: ArrayLike, estimator: KDE | MarginKDE, *, key: PRNGKeyArray
+) -> Array:
+    """The kernel density estimate at each of the points `at`.
+
+    With `KDE` it is the joint density of the outputs, and a point is a row with one entry for each
+    output; it is NaN if an output does not vary. With `MarginKDE` it is the density of the smallest
+    margin, in standard deviations, and a point is a number. NaN samples add no density.
+    """
+    if not isinstance(estimator, KDE | MarginKDE):
+        raise InputError("Only a kernel estimator gives a density. Use KDE or MarginKDE.")
+    if event.over_time in ("each", "average"):
+        raise InputError("A density belongs to one joint event. Simulate the one time you want.")
+    return _density(event, float_tree(x), floats(at, "points"), estimator, key)
+
+
+@eqx.filter_jit
+def _density(
+    event: Event, x: PyTree, at: Array, estimator: KDE | MarginKDE, key: PRNGKeyArray
+) -> Array:
+    draws = estimator.draw(Model(event, x), key)
+    limits = draws.limits(x)
+    size = limits.lower.size if isinstance(estimator, KDE) else 1
+    if size > 1 and at.shape[-1:] != (size,):
+        raise InputError(f"The points have shape {at.shape}. Give rows of {size} outputs each.")
+    given = (draws, x, limits, estimator.spread(draws, x), estimator, at.reshape(-1, size))
+
+    def total(
+        given: tuple[Draws, PyTree, Limits, Spread, KDE | MarginKDE, Array],
+        index: Index,
+        valid: Valid,
+    ) -> tuple[Array, Valid]:
+        draws, x, limits, spread, estimator, at = given
+        outputs = draws.outputs(x, index)
+        counted = valid & is_defined(outputs)
+        kernels = estimator.kernels(outputs, limits, spread, at)
+        return jnp.where(counted[None], kernels, 0).sum(axis=-1), counted
+
+    value, counted = draws.blocks.sweep(jax.tree_util.Partial(total, frozen(given)))
+    value += draws.blocks.slope(lambda index, valid: total(given, index, valid)[0], counted)
+    return value.reshape(at.shape[:-1] if size > 1 else (-1,) * min(at.ndim, 1)) / estimator.samples

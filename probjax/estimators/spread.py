@@ -1,0 +1,68 @@
+"""How much each output varies. Margins and bandwidths are measured in this unit."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from probjax.estimators.blocks import LARGEST_BLOCK, Index, Valid
+from probjax.estimators.draws import Draws
+from probjax.estimators.model import Outputs, is_defined
+from probjax.traced import frozen
+
+PILOT_SAMPLES = LARGEST_BLOCK
+
+
+class Spread(NamedTuple):
+    """`fixed` outputs do not vary. They are never smoothed, and their `std` is 1."""
+
+    std: Float[Array, "group output"]
+    fixed: Bool[Array, "group output"]
+
+
+class Moments(NamedTuple):
+    count: Array
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, outputs: Outputs, valid: Valid) -> "Moments":
+        counted = jnp.isfinite(outputs) & (valid & is_defined(outputs))[None, None]
+        count = counted.sum(axis=-1, dtype=outputs.dtype)
+        mean = jnp.where(counted, outputs, 0).sum(axis=-1) / jnp.maximum(count, 1)
+        return cls(
+            count, mean, (jnp.where(counted, outputs - mean[..., None], 0) ** 2).sum(axis=-1)
+        )
+
+    def merged(self) -> "Moments":
+        """From one set of moments for each block."""
+        count = self.count.sum(axis=0)
+        mean = (self.count * self.mean).sum(axis=0) / jnp.maximum(count, 1)
+        between = self.count * (self.mean - mean[None]) ** 2
+        return Moments(count, mean, (self.squares + between).sum(axis=0))
+
+    def spread(self) -> Spread:
+        variance = self.squares / jnp.maximum(self.count - 1, 1)
+        rounding = jnp.finfo(variance.dtype).eps ** 0.75
+        fixed = variance <= (rounding * self.mean) ** 2
+        return Spread(jnp.sqrt(jnp.where(fixed, 1, variance)), fixed)
+
+
+def measure_spread(draws: Draws, x: PyTree) -> Spread:
+    """The differentiable sample standard deviation of each output."""
+    still, still_x = frozen((draws, x))
+
+    def block_moments(index: Index, valid: Valid) -> tuple[None, tuple[Moments, Valid]]:
+        outputs = still.outputs(still_x, index)
+        return None, (Moments.of(outputs, valid), valid & is_defined(outputs))
+
+    _, (blocks, defined) = draws.blocks.sweep(block_moments)
+    count, mean, squares = blocks.merged()
+
+    def sums(index: Index, valid: Valid) -> tuple[Array, Array]:
+        outputs = draws.outputs(x, index)
+        centred = jnp.where(jnp.isfinite(outputs) & valid[None, None], outputs - mean[..., None], 0)
+        return centred.sum(axis=-1), (centred**2).sum(axis=-1)
+
+    first, second = draws.blocks.slope(sums, defined)
+    return Moments(count, mean, squares + second - first**2 / jnp.maximum(count, 1)).spread()

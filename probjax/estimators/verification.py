@@ -1,0 +1,166 @@
+"""Counting on samples that the optimiser has not seen."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import betainc
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
+
+from probjax.arrays import check_fraction, float_tree, floats
+from probjax.errors import InputError
+from probjax.estimators.blocks import Blocks, Index, Valid
+from probjax.estimators.draws import Draws
+from probjax.estimators.event import Event
+from probjax.estimators.model import Limits, Model, Outputs, is_defined
+from probjax.traced import frozen
+from probjax.uncertainty.points import checked_count
+
+# Folded into the key, so that even the optimiser's own key gives fresh samples.
+FRESH = 0x76657269
+
+
+class Verification(eqx.Module):
+    """A count of the samples that stayed within the limits.
+
+    Attributes:
+        value: Their share; one for each time with `over_time="each"`.
+        lower: The lower end of the exact (Clopper-Pearson) binomial interval. A time average is
+            no count, so it gets Hoeffding's interval, which is wider and just as safe.
+        upper: The upper end.
+        samples: How many were counted.
+        undefined: How many had a NaN output. They count as outside.
+        below: For each output, the share of samples under its lower limit.
+        above: For each output, the share over its upper limit.
+        held: From `backtest` only: whether each row stayed within all limits.
+    """
+
+    value: Array
+    lower: Array
+    upper: Array
+    samples: int = eqx.field(static=True)
+    undefined: Array
+    below: Array
+    above: Array
+    held: Bool[Array, " rows"] | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Verification(value={self.value}, lower={self.lower}, upper={self.upper}, "
+            f"samples={self.samples}, undefined={self.undefined})"
+        )
+
+
+class _Counts(NamedTuple):
+    inside: Array
+    undefined: Array
+    below: Array
+    above: Array
+
+
+def verify(
+    event: Event,
+    x: PyTree,
+    *,
+    key: PRNGKeyArray,
+    samples: int = 200_000,
+    confidence: float = 0.95,
+    mesh: Mesh | None = None,
+) -> Verification:
+    """Count how often the event holds on fresh, independent samples.
+
+    Args:
+        event: What must hold.
+        x: The decision.
+        key: A JAX random key. The samples differ from those of any estimator, even with its key.
+        samples: How many to count.
+        confidence: Of the two-sided interval.
+        mesh: Devices to share the samples among.
+    """
+    check_fraction(confidence, "confidence")
+    count = checked_count(samples, "random")
+    return _verify(*frozen((event, float_tree(x))), key, count, floats(confidence), mesh)
+
+
+def backtest(
+    event: Event, x: PyTree, rows: PyTree[ArrayLike], *, confidence: float = 0.95
+) -> Verification:
+    """Count how often the event would have held on recorded samples, one a row.
+
+    The interval takes the rows as independent, which consecutive days seldom are.
+    """
+    check_fraction(confidence, "confidence")
+    rows = jax.tree.map(floats, rows, is_leaf=lambda node: isinstance(node, list))
+    return _backtest(*frozen((event, float_tree(x), rows)), floats(confidence))
+
+
+@eqx.filter_jit
+def _verify(
+    event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
+) -> Verification:
+    draws = Draws.of(frozen(Model(event, x)), jax.random.fold_in(key, FRESH), count, mesh=mesh)
+    limits = draws.limits(x)
+    counts, _ = draws.blocks.sweep(
+        lambda index, valid: (_count(draws.outputs(x, index), limits, valid)[0], None)
+    )
+    return _summary(draws.model, counts, count, confidence)
+
+
+@eqx.filter_jit
+def _backtest(event: Event, x: PyTree, rows: PyTree, confidence: Array) -> Verification:
+    model = frozen(Model(event, x))
+    sample = jax.eval_shape(model.distribution.transform, jnp.zeros(model.distribution.dimension))
+    count = len(jnp.atleast_1d(jax.tree.leaves(rows)[0]))
+    wanted = jax.tree.map(lambda leaf: (count, *leaf.shape), sample)
+    if (given := jax.tree.map(jnp.shape, rows)) != wanted or count == 0:
+        raise InputError(f"The rows have shape {given}. Give one sample a row: shape {wanted}.")
+    limits = model.limits(x)
+
+    def count_block(index: Index, valid: Valid) -> tuple[_Counts, Array]:
+        outputs = model.outputs(
+            x, jax.tree.map(lambda leaf: jnp.moveaxis(leaf[index], 0, -1), rows)
+        )
+        return _count(outputs, limits, valid)
+
+    counts, held = Blocks(count, model.width).sweep(count_block)
+    return _summary(model, counts, count, confidence, held.ravel()[:count])
+
+
+def _count(outputs: Outputs, limits: Limits, valid: Valid) -> tuple[_Counts, Valid]:
+    def total(flags: Array) -> Array:
+        return jnp.sum(flags & jnp.broadcast_to(valid, flags.shape), axis=-1, dtype=jnp.int32)
+
+    defined = is_defined(outputs)
+    inside = limits.hold(outputs).all(axis=1) & defined[None]
+    below, above = outputs < limits.lower[..., None], outputs > limits.upper[..., None]
+    return _Counts(total(inside), total(~defined), total(below), total(above)), inside.all(axis=0)
+
+
+def _summary(
+    model: Model, counts: _Counts, samples: int, confidence: Array, held: Array | None = None
+) -> Verification:
+    inside = model.result(model.pooled(counts.inside.astype(float)))
+    value, tail = inside / samples, (1 - confidence) / 2
+    if model.over_time == "average":
+        reach = jnp.sqrt(-jnp.log(tail) / (2 * samples))
+        lower, upper = jnp.maximum(value - reach, 0), jnp.minimum(value + reach, 1)
+    else:
+        lower, gap = _least_share(jnp.stack([inside, samples - inside]), samples, tail)
+        upper = 1 - gap
+    below, above = (
+        side.reshape(model.simulate.shape).astype(float) / samples for side in counts[2:]
+    )
+    return Verification(value, lower, upper, samples, counts.undefined, below, above, held)
+
+
+def _least_share(hits: Array, samples: int, tail: Array) -> Array:
+    """The probability at which `hits` or more out of `samples` have the chance `tail`."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        too_low = betainc(jnp.maximum(hits, 1), samples - hits + 1, middle) < tail
+        return jnp.where(too_low, middle, bracket[0]), jnp.where(too_low, bracket[1], middle)
+
+    return jax.lax.fori_loop(0, 60, halve, (jnp.zeros_like(hits), hits / samples))[0]
