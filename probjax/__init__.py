@@ -1,5 +1,47 @@
 """Probabilistic constrained optimisation on flow networks."""
 
+from probjax import formats, gas, water
 from probjax.errors import InputError
+from probjax.estimators.estimate import Estimate
+from probjax.estimators.event import Event
+from probjax.estimators.kde import KDE
+from probjax.estimators.margin_kde import MarginKDE
+from probjax.estimators.monte_carlo import MonteCarlo
+from probjax.estimators.probability import density, probability
+from probjax.estimators.spheric_radial import SphericRadial
+from probjax.estimators.verification import Verification, backtest, verify
+from probjax.optimize.constraints import ChanceConstraint, Constraint
+from probjax.optimize.minimize import minimize
+from probjax.optimize.solution import Solution
+from probjax.uncertainty.copula import LogNormal, TruncatedGaussian
+from probjax.uncertainty.distribution import Distribution, Independent
+from probjax.uncertainty.empirical import Empirical
+from probjax.uncertainty.gaussian import Gaussian
 
-__all__ = ["InputError"]
+__all__ = [
+    "KDE",
+    "ChanceConstraint",
+    "Constraint",
+    "Distribution",
+    "Empirical",
+    "Estimate",
+    "Event",
+    "Gaussian",
+    "Independent",
+    "InputError",
+    "LogNormal",
+    "MarginKDE",
+    "MonteCarlo",
+    "Solution",
+    "SphericRadial",
+    "TruncatedGaussian",
+    "Verification",
+    "backtest",
+    "density",
+    "formats",
+    "gas",
+    "minimize",
+    "probability",
+    "verify",
+    "water",
+]

@@ -1,0 +1,177 @@
+"""`minimize`: the cheapest decision that meets its constraints."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from probjax.arrays import concrete, float_tree, floats
+from probjax.errors import InputError
+from probjax.estimators.estimator import Estimator
+from probjax.estimators.event import Event
+from probjax.estimators.kde import KDE
+from probjax.estimators.margin_kde import MarginKDE
+from probjax.estimators.probability import DEFAULT_SAMPLES, chosen
+from probjax.optimize import augmented_lagrangian, kkt, sensitivity
+from probjax.optimize.augmented_lagrangian import State
+from probjax.optimize.constraints import ChanceConstraint, Constraint
+from probjax.optimize.problem import Problem, flat_bounds
+from probjax.optimize.rows import Chance, Flat
+from probjax.optimize.solution import OPTIMAL, Solution, Status
+
+Constraints = ChanceConstraint | Constraint | Sequence[ChanceConstraint | Constraint]
+
+# A kernel estimate of a tail needs at least this many samples in it; the default aims for more.
+_LEAST_IN_TAIL, _DEFAULT_IN_TAIL, _MOST_BY_DEFAULT = 5, 200, 2**22
+_SCOUT_SAMPLES, _SCOUT_LEVEL, _SCOUT_STEPS = 4096, 0.99, 60
+
+
+def minimize(
+    objective: Callable[[PyTree], Any],
+    x0: PyTree,
+    constraints: Constraints = (),
+    *,
+    key: PRNGKeyArray | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    estimator: Estimator | None = None,
+    max_steps: int = 200,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """Minimise `objective(x)` under chance constraints, ordinary constraints and bounds.
+
+    The search is local, scales itself, and needs no feasible start. It runs under `jit` and `vmap`.
+    The solution's `x`, `objective` and `multipliers` are differentiable in the level, the bounds
+    and all that the functions close over; without success their derivatives are NaN.
+
+    Args:
+        objective: A smooth JAX function of the decision.
+        x0: The start: any pytree. Its numbers are the variables.
+        constraints: A `ChanceConstraint`, a `Constraint`, or a list of them.
+        key: A JAX random key, for the samples of the chance constraints.
+        bounds: `(lower, upper)`. Each is None, a number, or shaped like `x0`.
+        estimator: The default is `MarginKDE` on 65,536 Sobol points, or more at a high level.
+        max_steps: The most evaluations of the constraints.
+        mesh: Devices to share the samples among.
+    """
+    listed = checked_constraints(constraints)
+    if not isinstance(max_steps, int) or max_steps < 1:
+        raise InputError(f"max_steps is {max_steps!r}. Give a whole number, 1 or more.")
+    x0 = as_decision(x0)
+    estimator = _estimator_for(listed, estimator)
+    return _minimize(
+        objective, x0, listed, flat_bounds(x0, bounds), estimator, key, max_steps, mesh
+    )
+
+
+def checked_constraints(constraints: Constraints) -> list[ChanceConstraint | Constraint]:
+    listed = list(constraints) if isinstance(constraints, Sequence) else [constraints]
+    for each in listed:
+        if not isinstance(each, ChanceConstraint | Constraint):
+            remedy = (
+                "ChanceConstraint(event, level)"
+                if isinstance(each, Event)
+                else "Constraint(function, upper=0)"
+            )
+            raise InputError(f"A {type(each).__name__} is not a constraint. Wrap it: {remedy}.")
+    return listed
+
+
+def as_decision(x0: PyTree) -> PyTree:
+    """A start with integer arrays is meant as floats too."""
+    x0 = jax.tree.map(lambda leaf: floats(leaf) if eqx.is_array(leaf) else leaf, float_tree(x0))
+    known = concrete(
+        jnp.concatenate(
+            [jnp.zeros(0), *(leaf.ravel() for leaf in jax.tree.leaves(x0) if eqx.is_array(leaf))]
+        )
+    )
+    if known is not None and not (abs(known) < float("inf")).all():
+        raise InputError(
+            "The start holds NaN or infinity. Give finite numbers; it need not be feasible."
+        )
+    return x0
+
+
+def _estimator_for(
+    constraints: list[ChanceConstraint | Constraint], estimator: Estimator | None
+) -> Estimator:
+    levels = [concrete(each.level) for each in constraints if isinstance(each, ChanceConstraint)]
+    tail = min((float(min(level, 1 - level)) for level in levels if level is not None), default=0.5)
+    enough = 2 ** int(_DEFAULT_IN_TAIL / tail).bit_length()
+    estimator = chosen(estimator, min(max(DEFAULT_SAMPLES, enough), _MOST_BY_DEFAULT))
+    if isinstance(estimator, KDE | MarginKDE) and estimator.samples * tail < _LEAST_IN_TAIL:
+        raise InputError(
+            f"{estimator.samples} samples cannot resolve a tail of {tail:.3g}. Take about "
+            f"{_DEFAULT_IN_TAIL / tail:.0f}, or use estimator=SphericRadial(4096)."
+        )
+    return estimator
+
+
+@eqx.filter_jit
+def _minimize(
+    objective: Callable[[PyTree], Any],
+    x0: PyTree,
+    constraints: list[ChanceConstraint | Constraint],
+    bounds: tuple[Flat, Flat],
+    estimator: Estimator,
+    key: PRNGKeyArray | None,
+    max_steps: int,
+    mesh: Mesh | None,
+) -> Solution:
+    problem, start = Problem.of(objective, x0, constraints, bounds, estimator, key, mesh)
+    flat, multipliers, state = _optimum(problem, start, max_steps)
+    return Solution(
+        x=problem.unflatten(flat),
+        objective=problem.objective(flat),
+        status=Status(state.status),
+        multipliers=problem.multipliers(multipliers),
+        kkt=kkt.residuals(problem, state.point, _weights(state)),
+        steps=state.steps,
+        history=state.history,
+    )
+
+
+@eqx.filter_custom_jvp
+def _optimum(problem: Problem, start: Flat, max_steps: int) -> tuple[Flat, Array, State]:
+    if any(not isinstance(each.estimator, MarginKDE) for each in problem.chances):
+        # Other estimators are flat far from the limits, so the margin's quantile leads the way.
+        start = _solve(problem.with_chances(_scout), start, _SCOUT_STEPS).point.x
+    state = _solve(problem, start, max_steps)
+    return state.point.x, kkt.reported_multipliers(state.point, _weights(state)), state
+
+
+@_optimum.def_jvp
+def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    problem = primals[0]
+    flat, multipliers, state = result = _optimum(*primals)
+    unmoved = jax.tree.map(lambda _: None, state)
+    if not jax.tree.leaves(tangents[0]):
+        return result, (None, None, unmoved)
+    point = state.point._replace(x=flat)
+    moves = sensitivity.tangents(
+        problem, tangents[0], point, multipliers, state.plan.scaling.variables
+    )
+    validity = jnp.where(state.status == OPTIMAL, 1, jnp.nan)
+    return result, (moves[0] * validity, moves[1] * validity, unmoved)
+
+
+def _solve(problem: Problem, start: Flat, max_steps: int) -> State:
+    x = problem.unflatten(start)
+    prepared = problem.with_chances(
+        lambda each: dataclasses.replace(each, draws=each.estimator.prepare(each.draws, x))
+    )
+    return augmented_lagrangian.solve(prepared, start, max_steps)
+
+
+def _scout(chance: Chance) -> Chance:
+    estimator = MarginKDE(_SCOUT_SAMPLES)
+    draws = estimator.draw(chance.draws.model, chance.draws.points.key)
+    return Chance(draws, estimator, jnp.clip(chance.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL))
+
+
+def _weights(state: State) -> Array:
+    return jnp.where(state.plan.restoring, 0, state.plan.weights(state.point))

@@ -1,0 +1,188 @@
+"""A user's problem, checked and traced, over one flat vector of variables."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from probjax.arrays import concrete
+from probjax.errors import InputError
+from probjax.estimators.estimator import Estimator
+from probjax.estimators.model import Model, as_outputs, broadcast_limit
+from probjax.optimize.constraints import ChanceConstraint, Constraint
+from probjax.optimize.rows import Calibration, Chance, Flat, Ordinary, Rows, Unflatten
+from probjax.traced import Traced
+
+
+class Point(NamedTuple):
+    """All that the solver knows of one decision."""
+
+    x: Flat
+    objective: Float[Array, ""]
+    gradient: Flat
+    rows: Rows
+    calibrations: list[Calibration]
+    defined_samples: list[Array]
+    noise: Float[Array, ""]
+
+    @property
+    def is_finite(self) -> Array:
+        parts = (self.objective, self.gradient, self.rows.value, self.rows.jacobian)
+        return jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
+
+
+class Problem(eqx.Module):
+    cost: Traced
+    constraints: list[Chance | Ordinary]
+    lower: Flat
+    upper: Flat
+    unflatten: Unflatten = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        objective: Callable[[PyTree], Any],
+        x0: PyTree,
+        constraints: Sequence[ChanceConstraint | Constraint],
+        bounds: tuple[Flat, Flat],
+        estimator: Estimator,
+        key: PRNGKeyArray | None,
+        mesh: Mesh | None = None,
+    ) -> tuple["Problem", Flat]:
+        """The problem, and the start moved inside the bounds."""
+        arrays, others = eqx.partition(x0, eqx.is_inexact_array)
+        start, unravel = ravel_pytree(arrays)
+        cost = Traced(lambda x: as_outputs(objective(x)).ravel(), x0)
+        if cost.shape != (1,):
+            raise InputError(
+                f"The objective returns {cost.shape[0]} numbers. Return their sum, or one."
+            )
+
+        def traced(constraint: ChanceConstraint | Constraint) -> Chance | Ordinary:
+            if isinstance(constraint, Constraint):
+                return Ordinary(Traced(lambda x: _excess(constraint, x), x0))
+            if key is None:
+                raise InputError("A chance constraint needs samples. Pass key=jax.random.key(0).")
+            draws = estimator.draw(Model(constraint.event, x0), key, mesh)
+            return Chance(draws, estimator, constraint.level)
+
+        def unflatten(flat: Flat) -> PyTree:
+            return eqx.combine(unravel(flat.astype(start.dtype)), others)
+
+        problem = cls(cost, [traced(each) for each in constraints], *bounds, unflatten)
+        return problem, jnp.clip(start.astype(float), *bounds)
+
+    @property
+    def chances(self) -> list[Chance]:
+        return [each for each in self.constraints if isinstance(each, Chance)]
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(each.estimator.has_kinks for each in self.chances)
+
+    def first_calibrations(self, flat: Flat) -> list[Calibration]:
+        return [each.first_calibration(self.unflatten(flat)) for each in self.chances]
+
+    def is_relaxed(self, calibrations: list[Calibration]) -> Array:
+        """Whether NaN samples still hold a level below the one that was asked for."""
+        pairs = zip(calibrations, self.chances, strict=True)
+        return jnp.array([held.level < chance.level for held, chance in pairs], bool).any()
+
+    def blank_point(self, flat: Flat, calibrations: list[Calibration]) -> Point:
+        rows = Rows.idle(1 + sum(each.size for each in self.constraints), flat.size)
+        samples = [jnp.zeros((), jnp.int32) for _ in calibrations]
+        return Point(
+            flat, jnp.zeros(()), jnp.zeros_like(flat), rows, calibrations, samples, jnp.zeros(())
+        )
+
+    def with_chances(self, change: Callable[[Chance], Chance]) -> "Problem":
+        changed = [change(each) if isinstance(each, Chance) else each for each in self.constraints]
+        return dataclasses.replace(self, constraints=changed)
+
+    def objective(self, flat: Flat) -> Float[Array, ""]:
+        return self.cost(self.unflatten(flat))[0]
+
+    def evaluate(self, flat: Flat, calibrations: list[Calibration]) -> Point:
+        value, gradient = jax.value_and_grad(self.objective)(flat)
+        held, fresh, samples, noise = iter(calibrations), [], [], jnp.zeros(())
+        parts = [Rows.idle(1, flat.size)]  # so that there is a row even with no constraint
+        for constraint in self.constraints:
+            if isinstance(constraint, Ordinary):
+                parts.append(constraint.rows(flat, self.unflatten))
+                continue
+            rows, calibration, reserve = constraint.rows(flat, self.unflatten, next(held))
+            parts.append(rows)
+            fresh.append(calibration)
+            samples.append(reserve.defined_sample)
+            noise = jnp.maximum(noise, reserve.noise)
+        rows = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
+        return Point(flat, value, gradient, rows, fresh, samples, noise)
+
+    def by_constraint(self, by_row: Array) -> list[Array]:
+        sizes = [1] + [each.size for each in self.constraints]
+        return jnp.split(by_row, list(itertools.accumulate(sizes))[:-1])[1:]
+
+    def multipliers(self, by_row: Array) -> Array:
+        """One for each constraint as the user stated it."""
+        pairs = zip(self.constraints, self.by_constraint(by_row), strict=True)
+        return jnp.concatenate([by_row[:0], *(each.multipliers(rows) for each, rows in pairs)])
+
+
+def _excess(constraint: Constraint, x: PyTree) -> Array:
+    value = as_outputs(constraint.function(x))
+    lower, upper = (
+        broadcast_limit(side, x, value.shape) for side in (constraint.lower, constraint.upper)
+    )
+    return jnp.concatenate([(value - upper).ravel(), (lower - value).ravel()])
+
+
+def flat_bounds(x0: PyTree, bounds: Any) -> tuple[Flat, Flat]:
+    """Each bound may be None, a number, or a pytree like the decision or a prefix of it."""
+    if bounds is None:
+        bounds = (None, None)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InputError(
+            "Give the bounds as a pair, (lower, upper), each shaped like the decision."
+        )
+    arrays = eqx.filter(x0, eqx.is_inexact_array)
+    if not any(leaf.size for leaf in jax.tree.leaves(arrays)):
+        raise InputError(
+            "The start holds no numbers to optimise. Give a float or an array of floats."
+        )
+
+    def flatten(bound: Any, missing: float) -> Array:
+        def spread_over(value: Any, subtree: PyTree) -> PyTree:
+            value = missing if value is None else value
+            return jax.tree.map(
+                lambda leaf: jnp.broadcast_to(jnp.asarray(value, float), leaf.shape), subtree
+            )
+
+        try:
+            if eqx.is_array(arrays):
+                return spread_over(bound, arrays).ravel()
+            tree = jax.tree.map(spread_over, bound, arrays, is_leaf=lambda node: node is None)
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                "A bound does not fit the decision. Give None, a number, or the same structure and "
+                f"shapes as the start: {jax.tree.map(jnp.shape, arrays)}."
+            ) from error
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+    with jax.ensure_compile_time_eval():
+        lower, upper = flatten(bounds[0], -np.inf), flatten(bounds[1], np.inf)
+    known = concrete([lower, upper])
+    if known is not None and (crossed := ~(known[0] <= known[1])).any():
+        at = crossed.argmax()
+        raise InputError(
+            f"The bounds of variable {at} are crossed or NaN: from {known[0, at]:g} to "
+            f"{known[1, at]:g}. Give (lower, upper), in that order."
+        )
+    return lower, upper
