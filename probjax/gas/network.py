@@ -120,7 +120,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Loss:
-    """A local pressure loss: by drag, of a fixed size, or the sum of both.
+    """A local pressure loss: either by drag or of a fixed size.
 
     Attributes:
         drag: The drag factor ζ, which needs a `diameter`.
@@ -136,6 +136,8 @@ class Loss:
         _check_numbers(self, "A loss", positive=["diameter"], non_negative=("drag", "pressure"))
         if self.drag and self.diameter is None:
             raise InputError("A loss with a drag factor needs a diameter. Give it in metres.")
+        if self.drag and self.pressure:
+            raise InputError("A loss has a drag factor and a pressure. Use two resistors in a row.")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,175 @@
+"""Make `jax.vmap` hand a function its samples as columns, in blocks that fit the cache.
+
+Left alone, `vmap` puts samples on the first axis, where a CPU cannot vectorise over them.
+`custom_vmap` could change that, but has no reverse mode; hence a primitive.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+
+_BLOCKS_PER_LANE = 8
+_MOST_LANES = 4
+
+
+@dataclass(frozen=True)
+class _Call:
+    function: Callable[..., list[Array]]
+    outputs: tuple[tuple[int, Any], ...]  # The rows and the type of each.
+    kept: tuple[int, ...]
+    block: int
+    axis: int = 1  # Where the arguments and the results have their samples.
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        samples = _samples(arguments, self.axis)
+        if samples <= self.block or jax.default_backend() != "cpu":
+            return self._one_block(*arguments)
+        lanes = max(1, min(_cores(), _MOST_LANES, samples // (self.block * _BLOCKS_PER_LANE)))
+        size, steps = _block_shape(samples, self.block, lanes)
+
+        def split(x: Array) -> Array:
+            padding = [(0, 0), (0, 0)]
+            padding[self.axis] = (0, lanes * steps * size - samples)
+            x = jnp.pad(x, padding, mode="edge")
+            x = x.reshape(*x.shape[: self.axis], lanes * steps, size, *x.shape[self.axis + 1 :])
+            return jnp.moveaxis(x, self.axis, 0)
+
+        def join(x: Array) -> Array:
+            x = jnp.moveaxis(x, 0, self.axis)
+            x = jax.lax.collapse(x, self.axis, self.axis + 2)
+            return jax.lax.slice_in_dim(x, 0, samples, axis=self.axis)
+
+        def step(parts: list[Any]) -> list[Array]:
+            pairs = zip(parts, arguments, strict=True)
+            return self._one_block(*(whole if part is None else part for part, whole in pairs))
+
+        blocks = [split(x) if x.shape[self.axis] > 1 else None for x in arguments]
+        # XLA runs loops that do not depend on each other on different cores.
+        results = [
+            jax.lax.map(step, jax.tree.map(lambda x, at=at: x[at : at + steps], blocks))
+            for at in range(0, lanes * steps, steps)
+        ]
+        return [join(jnp.concatenate(parts)) for parts in zip(*results, strict=True)]
+
+    def _one_block(self, *arguments: Array) -> list[Array]:
+        samples = _samples(arguments, self.axis)
+        results = self.function(*(jnp.moveaxis(x, self.axis, 1) for x in arguments))
+        results = [jnp.broadcast_to(results[i], (self.outputs[i][0], samples)) for i in self.kept]
+        return [jnp.moveaxis(x, 1, self.axis) for x in results]
+
+
+def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block: int) -> Any:
+    """`function(*arguments)`, such that every enclosing `vmap` only adds columns.
+
+    Args:
+        function: Treats each column alone, and closes over no traced value.
+        arguments: Pytrees of matrices, with a column for each sample or one for all.
+        outputs: The results' pytree, with a `ShapeDtypeStruct` of one column at each leaf.
+        block: The most columns that `function` gets at once on a CPU.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, result_structure = jax.tree.flatten(outputs)
+
+    def flat(*leaves: Array) -> list[Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
+
+    described = tuple((each.shape[0], each.dtype) for each in shapes)
+    call = _Call(flat, described, tuple(range(len(shapes))), block)
+    return jax.tree.unflatten(result_structure, _columns_p.bind(*leaves, call=call))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _samples(arguments: Any, axis: int) -> int:
+    return next((x.shape[axis] for x in arguments if x.shape[axis] != 1), 1)
+
+
+def _block_shape(samples: int, block: int, lanes: int) -> tuple[int, int]:
+    """The size of a block and the blocks in a lane; without padding, which copies, if possible."""
+    for size in range(block, block // 2, -1):
+        if samples % (size * lanes) == 0 and size % 4 == 0:
+            return size, samples // (size * lanes)
+    steps = -(-samples // (block * lanes))
+    return min(block, 8 * -(-samples // (8 * steps * lanes))), steps
+
+
+def _run(*arguments: Array, call: _Call) -> list[Array]:
+    return call(*arguments)
+
+
+def _shapes(*arguments: Any, call: _Call) -> list[Any]:
+    samples = _samples(arguments, call.axis)
+    widest = next(x for x in arguments if x.shape[call.axis] == samples)
+    return [
+        widest.update(
+            shape=(rows, samples) if call.axis else (samples, rows), dtype=dtype, weak_type=False
+        )
+        for rows, dtype in (call.outputs[i] for i in call.kept)
+    ]
+
+
+def _batch(arguments: Any, axes: Any, *, call: _Call) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(arguments, axes, strict=True))
+    largest, its_axis = max(((x, at) for x, at in pairs if at is not None), key=lambda p: p[0].size)
+    added = largest.shape[its_axis]
+    # From here on an argument is (added, samples, rows), with 1 for what it does not have.
+    cubes = [x[None] if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs]
+    cubes = [jnp.swapaxes(x, 1, 2) if call.axis else x for x in cubes]
+    samples = _samples(cubes, 1)
+    # Keep the caller's layout: a transposition is cheap only inside a block.
+    axis = call.axis if samples != 1 else int(its_axis != 0)
+
+    def merge(x: Array) -> Array:
+        if x.shape[:2] != (1, 1):
+            x = jnp.broadcast_to(x, (added, samples, x.shape[2]))
+        return jax.lax.collapse(jnp.moveaxis(x, 2, 0), 1) if axis else jax.lax.collapse(x, 0, 2)
+
+    results = _columns_p.bind(*map(merge, cubes), call=replace(call, axis=axis))
+    if axis:
+        return [x.reshape(x.shape[0], added, samples) for x in results], [1] * len(results)
+    results = [x.reshape(added, samples, x.shape[1]) for x in results]
+    return [jnp.swapaxes(x, 1, 2) if call.axis else x for x in results], [0] * len(results)
+
+
+def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[Any]]:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def partly(*values: Array) -> list[Array]:
+        moved = dict(zip(moving, values, strict=True))
+        return call(*(moved.get(i, x) for i, x in enumerate(primals)))
+
+    results, slopes = jax.jvp(partly, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return results, [
+        ad.Zero(jax.typeof(x).to_tangent_aval()) if slope.dtype == jax.dtypes.float0 else slope
+        for x, slope in zip(results, slopes, strict=True)
+    ]
+
+
+def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    if not any(used):
+        return [False] * len(equation.invars), None
+    call = equation.params["call"]
+    kept = tuple(i for i, wanted in zip(call.kept, used, strict=True) if wanted)
+    outputs = [x for x, wanted in zip(equation.outvars, used, strict=True) if wanted]
+    smaller = equation.replace(outvars=outputs, params={"call": replace(call, kept=kept)})
+    return [True] * len(equation.invars), smaller
+
+
+_columns_p = Primitive("columnwise")
+_columns_p.multiple_results = True
+_columns_p.def_impl(_run)
+_columns_p.def_abstract_eval(_shapes)
+mlir.register_lowering(_columns_p, mlir.lower_fun(_run, multiple_results=True))
+batching.primitive_batchers[_columns_p] = _batch
+ad.primitive_jvps[_columns_p] = _jvp
+pe.dce_rules[_columns_p] = _drop_unused

@@ -1,0 +1,159 @@
+"""The element laws. Each gives the drop w in p_end² = gain·p_start² − w, in bar².
+
+Every law goes on past zero pressure, so that a sample with no physical state still has a
+solution, in which a squared pressure is negative and has a slope.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from probjax.gas.network import Gas
+
+GRAVITY = 9.80665
+SMOOTHEST = 1e-8  # m. Nikuradse's law is for rough pipes, and has no friction at zero roughness.
+_BAR_SQUARED = 1e10
+_LOWEST_PRESSURE = 1e-6
+_LAMINAR_UP_TO, _TURBULENT_FROM = 2300.0, 4000.0
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def signed_square(flow: Array, creep: float) -> Array:
+    """q·|q|. Below the flow `creep` its slope stays positive, so no loop is ever singular."""
+    return flow * jnp.abs(flow)
+
+
+@signed_square.defjvp
+def _signed_square_jvp(creep: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (flow,), (change,) = primals, tangents
+    return signed_square(flow, creep), 2 * jnp.maximum(jnp.abs(flow), creep) * change
+
+
+@jax.custom_jvp
+def signed_root(squared: Array) -> Array:
+    return jnp.copysign(jnp.sqrt(jnp.abs(squared)), squared)
+
+
+@signed_root.defjvp
+def _signed_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = signed_root(primals[0])
+    return root, 0.5 / jnp.maximum(jnp.abs(root), _LOWEST_PRESSURE) * tangents[0]
+
+
+def positive_root(squared: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(squared, _LOWEST_PRESSURE**2))
+
+
+def mean_pressure(start: Array, end: Array) -> Array:
+    """The average along a pipe in which p² falls linearly."""
+    return 2 / 3 * (start + end - start * end / (start + end))
+
+
+def aga(gas: Gas, pressure: Any) -> Any:
+    reduced = pressure / gas.critical_pressure
+    return 1 + 0.257 * reduced - 0.533 * reduced * gas.critical_temperature / gas.temperature
+
+
+def papay(gas: Gas, pressure: Any) -> Any:
+    reduced, warmth = pressure / gas.critical_pressure, gas.temperature / gas.critical_temperature
+    return (
+        1
+        - 3.52 * reduced * math.exp(-2.26 * warmth)
+        + 0.274 * reduced**2 * math.exp(-1.878 * warmth)
+    )
+
+
+def cnga(gas: Gas, pressure: Any) -> Any:
+    psi_gauge, rankine = (pressure - 1.01325) * 14.503773773, 1.8 * gas.temperature
+    gravity = gas.molar_mass / 28.9647
+    return 1 / (1 + 344_400 * psi_gauge * 10 ** (1.785 * gravity) / rankine**3.825)
+
+
+COMPRESSIBILITY: dict[str, Callable[[Gas, Any], Any]] = {"aga": aga, "papay": papay, "cnga": cnga}
+
+
+def drag_resistance(gas: Gas, diameter: Any) -> Any:
+    """φ of an ideal gas for a drag factor of 1. A pipe's drag factor is λ·L/D."""
+    return 16 * gas.specific_constant * gas.temperature / (math.pi**2 * diameter**4 * _BAR_SQUARED)
+
+
+def climb(gas: Gas, rise: Any) -> Any:
+    """The exponent S of an ideal gas for a rise in metres; the gain is exp(−S)."""
+    return 2 * GRAVITY * rise / (gas.specific_constant * gas.temperature)
+
+
+def climb_factor(exponent: Any, xp: Any = jnp) -> Any:
+    """(1 − exp(−S))/S, by which a slope changes a pipe's friction."""
+    level = xp.abs(exponent) < 1e-8
+    safe = xp.where(level, 1.0, exponent)
+    return xp.where(level, 1 - exponent / 2, -xp.expm1(-safe) / safe)
+
+
+def rough_friction(roughness: Any, diameter: Any, xp: Any = jnp, offset: float = 1.138) -> Any:
+    """Nikuradse's λ for fully turbulent flow."""
+    return (2 * xp.log10(diameter / xp.maximum(roughness, SMOOTHEST)) + offset) ** -2
+
+
+def _colebrook_root(reynolds: Array, relative_roughness: Array) -> Array:
+    """λ from Colebrook and White. Three Newton steps in 1/√λ reach rounding error."""
+    rough, viscous, factor = relative_roughness / 3.71, 2.51 / reynolds, 2 / math.log(10)
+    root = -factor * jnp.log(rough + 8 * viscous)
+    for _ in range(3):
+        inner = rough + viscous * root
+        root -= (root + factor * jnp.log(inner)) / (1 + factor * viscous / inner)
+    return root**-2
+
+
+def nikuradse(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
+    return rough_friction(roughness, diameter) * square
+
+
+def laminar(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
+    return 16 * math.pi * gas.viscosity * diameter * flow
+
+
+def summed(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
+    turbulent = rough_friction(roughness, diameter, offset=1.14) * square
+    return laminar(gas, flow, square, roughness, diameter) + turbulent
+
+
+def colebrook(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
+    reynolds = 4 * jnp.abs(flow) / (math.pi * gas.viscosity * diameter)
+    turbulent = _colebrook_root(jnp.maximum(reynolds, _TURBULENT_FROM), roughness / diameter)
+    share = jnp.minimum((reynolds - _LAMINAR_UP_TO) / (_TURBULENT_FROM - _LAMINAR_UP_TO), 1)
+    friction = share * turbulent + (1 - share) * 64 / _LAMINAR_UP_TO
+    creeping = laminar(gas, flow, square, roughness, diameter)
+    return jnp.where(reynolds <= _LAMINAR_UP_TO, creeping, friction * square)
+
+
+# Each gives λ·q·|q| from the flow q and its signed square.
+FRICTION: dict[str, Callable[[Gas, Array, Array, Array, Array], Array]] = {
+    "nikuradse": nikuradse,
+    "colebrook": colebrook,
+    "laminar": laminar,
+    "laminar+nikuradse": summed,
+}
+
+
+def drag_drop(friction: Array, upstream: Array) -> Array:
+    """For Δp = friction/(2·upstream), where `friction` is φ·q·|q|."""
+    lost = jnp.minimum(jnp.abs(friction) / (2 * upstream), upstream)
+    return friction - jnp.sign(friction) * lost**2
+
+
+def fixed_drop(loss: Array, upstream: Array) -> Array:
+    """For Δp = loss, which has the sign of the flow."""
+    return loss * (2 * jnp.maximum(upstream, jnp.abs(loss)) - jnp.abs(loss))
+
+
+def adiabatic_power(gas: Gas, flow: Array, ratio: Array, compressibility: Any) -> Array:
+    """The ideal power in MW, which is zero where the pressure does not rise."""
+    exponent = 1 - 1 / gas.isentropic_exponent
+    head = jnp.where(ratio >= 1, ratio, 1.0) ** exponent - 1
+    work = gas.specific_constant * gas.temperature * compressibility * head / exponent
+    return jnp.abs(flow) * work / 1e6

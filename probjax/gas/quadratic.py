@@ -1,0 +1,58 @@
+"""Squared pressures on a tree as a polynomial in the loads, for exact rays."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from probjax.errors import InputError
+from probjax.gas.simulator import Simulator, Values
+from probjax.gas.topology import listed
+
+
+def quadratic_pressures(
+    simulator: Simulator,
+    load: Values = None,
+    *,
+    pressure: Values = None,
+    ratio: Values = None,
+    outlet_pressure: Values = None,
+    resistance: Values = None,
+    roughness: Values = None,
+) -> Float[Array, " nodes"]:
+    """p² in bar² at each node of a tree, with q² in place of q·|q|.
+
+    This is exactly quadratic in the loads. It equals the simulator's p² wherever all gas flows
+    away from the fixed pressure, in particular for loads that are not negative. The arguments
+    are those of the simulator's call; values that it would call invalid give NaN.
+
+    Raises:
+        InputError: If there is a loop, a second fixed pressure, or a law other than φ·q·|q|.
+    """
+    model = simulator._model
+    forest, branches = model.forest, model.branches
+    if len(forest.fixed) > 1:
+        raise InputError(
+            "Squared pressures are quadratic only with one fixed pressure, but there are "
+            f"{listed(simulator.pressure_nodes)}. Use the simulator itself."
+        )
+    if model.loops.count:
+        names = listed(forest.links[chord].arc.name for chord in model.loops.chords)
+        raise InputError(
+            f"Squared pressures are quadratic only on a tree, but there are loops through {names}. "
+            "Close these arcs, or use the simulator itself."
+        )
+    if not branches.quadratic:
+        losses = [link.arc.name for link in forest.links if link.loss]
+        cause = f"the friction {branches.friction!r}" if branches.real_gas is None else "a real gas"
+        raise InputError(
+            "Squared pressures are not quadratic with "
+            f"{f'the losses of {listed(losses)}' if losses else cause}. Use a constant "
+            "compressibility, Nikuradse's friction and ignore_resistors, or the simulator itself."
+        )
+    inputs = simulator._inputs(load, pressure, ratio, outlet_pressure, resistance, roughness)
+    problem, shown, _, status = model.prepare(inputs)
+    outward = dict(zip(forest.via.tolist(), forest.direction.tolist(), strict=True))
+    signs = np.array([outward[link] for link in model.branch_links], dtype=float)[:, None]
+    drop = signs * problem.terms.resistance * model.base_flow(problem.base_flow) ** 2
+    return jnp.where(status == 0, model.squared_pressures(drop, shown)[0], jnp.nan)[:, 0]

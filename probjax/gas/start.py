@@ -1,0 +1,78 @@
+"""Where Newton's method starts: at the nominal state, linearised. Worked out once, in SciPy."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from scipy.sparse.linalg import splu
+
+from probjax.gas.loops import Loops
+from probjax.gas.sparse import Operator
+
+_STEPS = 60
+_NEGLIGIBLE = 1e-4
+_COLUMNS_AT_ONCE = 256
+
+
+class Start:
+    """Solves the nominal state with a plain φ·q·|q| on each branch of the core."""
+
+    def __init__(
+        self, loops: Loops, resistance: np.ndarray, base_flow: np.ndarray, head: Any, excess: Any
+    ) -> None:
+        flows, closure = loops.C.T, loops.E + sp.diags_array(excess) @ loops.F
+        self.resistance = total = abs(loops.C) @ resistance
+        scale = max(np.abs(base_flow).max(), np.sqrt(np.abs(head) / total).max())
+        loop_flow, flow = np.zeros(loops.count), base_flow
+
+        def linearise(slope: np.ndarray) -> tuple[Any, Any]:
+            weighted = closure @ sp.diags_array(slope)
+            return weighted, sp.csc_array(weighted @ flows)
+
+        for number in range(_STEPS if scale else 0):
+            residual = head + closure @ (resistance * flow * np.abs(flow))
+            least = scale * max(0.3**number, 1e-7)
+            _, jacobian = linearise(2 * resistance * np.maximum(np.abs(flow), least))
+            step = splu(jacobian).solve(residual)
+            if not np.abs(loop_flow - step).max() < 1e6 * scale:
+                break
+            loop_flow -= step
+            flow = base_flow + flows @ loop_flow
+            if np.abs(step).max() < 1e-13 * scale:
+                break
+
+        self.largest_flow = float(np.abs(flow).max())
+        # Where nothing flows, √φ shares a new load as parallel pipes would.
+        idle = 1e-6 * (self.largest_flow or 1.0) * np.sqrt(resistance * np.median(resistance))
+        weighted, jacobian = linearise(2 * resistance * np.abs(flow) + idle)
+        inverse = _sparse_inverse(jacobian)
+        self._response = Operator([-inverse, weighted])
+        self._inverse = Operator([inverse])
+        self._offset = loop_flow - self._response @ base_flow
+        self._head, self._softness = head, total / jacobian.diagonal() ** 2
+
+    def __call__(self, base_flow: Array, head: Array | None) -> Array:
+        def column(values: np.ndarray) -> Array:
+            return jnp.asarray(values[:, None], base_flow.dtype)
+
+        offset = column(self._offset)
+        if head is not None:
+            # A large change of head drives a flow that grows only as its root.
+            change = head - column(self._head)
+            change /= jnp.sqrt(1 + jnp.abs(change) * column(self._softness))
+            offset -= self._inverse @ change
+        return offset + self._response @ base_flow
+
+
+def _sparse_inverse(square: Any) -> sp.csr_array:
+    """The inverse, without the entries that are negligible beside the diagonal."""
+    size, factors, parts = square.shape[0], splu(square), []
+    weight, identity = np.sqrt(np.abs(square.diagonal())), sp.eye_array(size, format="csc")
+    for first in range(0, size, _COLUMNS_AT_ONCE):
+        columns = slice(first, first + _COLUMNS_AT_ONCE)
+        part = factors.solve(identity[:, columns].toarray())
+        part[np.abs(part) * np.outer(weight, weight[columns]) < _NEGLIGIBLE] = 0
+        parts.append(sp.csr_array(part))
+    return sp.csr_array(sp.hstack(parts))
