@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.gas.sparse import take_rows
+from probjax.gas.sparse import apart, take_rows
 
 _ZERO, _ONE = 0, 1
 _MOST_UNROLLED = 32
@@ -57,6 +57,9 @@ class Elimination:
         return Elimination(self._size, entries, self._last)
 
     def solve(self, table: Array, right_side: Array) -> Array:
+        return apart(self._solve, table, right_side)
+
+    def _solve(self, table: Array, right_side: Array) -> Array:
         samples = max(table.shape[1], right_side.shape[1])
         constants = jnp.array([[0], [1]], table.dtype)
         parts = [jnp.broadcast_to(x, (len(x), samples)) for x in (constants, right_side, table)]
@@ -65,13 +68,20 @@ class Elimination:
         tape, results = self._tape
         steps, _, width = tape.shape
 
-        def step(number: Array, values: Array) -> Array:
-            operands = jax.lax.dynamic_index_in_dim(tape, number, keepdims=False)
+        def compute(number: Array, values: Array) -> Array:
+            operands = jax.lax.dynamic_index_in_dim(
+                tape, number, 0, False, allow_negative_indices=False
+            )
             first, divisor, *factors = (take_rows(values, each) for each in operands)
             for left, right in zip(factors[::2], factors[1::2], strict=True):
                 first -= left * right
-            at = self._inputs + number * width
-            return jax.lax.dynamic_update_slice_in_dim(values, first / divisor, at, axis=0)
+            return first / divisor
+
+        def step(number: Array, values: Array) -> Array:
+            new, at = apart(compute, number, values), self._inputs + number * width
+            return jax.lax.dynamic_update_slice_in_dim(
+                values, new, at, 0, allow_negative_indices=False
+            )
 
         values = jnp.concatenate([*parts, jnp.zeros((steps * width, samples), table.dtype)])
         return take_rows(jax.lax.fori_loop(0, steps, step, values), results)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -130,6 +131,17 @@ def take_rows(x: Array, indices: Any) -> Array:
     return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def apart(function: Callable[..., Array], *arguments: Any) -> Array:
+    """`function(*arguments)`, which XLA does not fuse with what comes before or after.
+
+    On a CPU it would fuse a chain of gathers into one loop that recomputes every operand for
+    each use, many times slower. An optimisation barrier does not stop that; a call does.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
 class _Plan(NamedTuple):
     cost: float
     apply: Callable[[Array], Array]
@@ -183,15 +195,13 @@ def _gathers(row: Any, place: Any, column: Any, value: Any, count: int) -> _Plan
     indices[place, row], weights[place, row, 0] = column, value
 
     def apply(x: Array) -> Array:
-        # Fused into the gathers, whatever made x would be computed once for each of them.
-        x = jax.lax.optimization_barrier(x)
         total = jnp.zeros((count, x.shape[1]), x.dtype)
         for index, weight in zip(indices, weights, strict=True):
             rows = take_rows(x, index)
             total += rows if (weight == 1).all() else jnp.asarray(weight, x.dtype) * rows
         return total
 
-    return _Plan(_KERNEL_COST + count * (width + 1), apply)
+    return _Plan(_KERNEL_COST + count * (width + 1), lambda x: apart(apply, x))
 
 
 def _apply(x: Array, *, operator: Operator) -> Array:
