@@ -1,0 +1,298 @@
+"""Water quality under flows that change, stop and reverse."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from probjax.arrays import concrete, floats
+from probjax.errors import InputError
+from probjax.water.bases import Chebyshev
+from probjax.water.cells import Cells
+from probjax.water.feeds import Feeds
+from probjax.water.network import Network, Source
+from probjax.water.reactions import DAY
+from probjax.water.response import Response
+from probjax.water.routing import Routing
+
+Quality = Float[Array, "hours nodes"]
+
+# Columns are solved together while their unknowns number no more than this.
+_BLOCK = 2**23
+_MAX_UNKNOWNS = 2**26
+
+
+class Simulator(eqx.Module):
+    """Concentration and water age in a `Network`, differentiable in doses, state and decay.
+
+    Build it outside `jit`: that follows every parcel of water through the run, once.
+
+    Args:
+        network: With its flows.
+        hours: When to report; by default every full hour.
+        nodes: Where to report; by default everywhere.
+        sources: In place of the network's own.
+        step_seconds: The longest time over which a node's concentration is averaged.
+
+    Attributes:
+        strength: Of each source.
+        initial: mg/L at each node of the network.
+        bulk_decay: Per day, in each link.
+        wall_decay: Metres per day, in each link.
+        tank_decay: Per day, in each tank.
+    """
+
+    strength: Float[Array, " sources"]
+    initial: Float[Array, " all_nodes"]
+    bulk_decay: Float[Array, " links"]
+    wall_decay: Float[Array, " links"]
+    tank_decay: Float[Array, " tanks"]
+    hours: tuple[float, ...] = eqx.field(static=True)
+    nodes: tuple[str, ...] = eqx.field(static=True)
+    sources: tuple[Source, ...] = eqx.field(static=True)
+    _routing: Routing
+    _feeds: Feeds
+
+    def __init__(
+        self,
+        network: Network,
+        *,
+        hours: Iterable[float] | None = None,
+        nodes: Iterable[str] | None = None,
+        sources: Iterable[Source] | None = None,
+        step_seconds: float = 120.0,
+    ) -> None:
+        times = _report_hours(hours, network.hydraulics.hours[-1])
+        _check_step(step_seconds, times.max(), len(network.nodes))
+        positions = np.atleast_1d(
+            network.node_index(network.node_names if nodes is None else nodes)
+        )
+        self.hours = tuple(times.tolist())
+        self.nodes = tuple(network.node_names[position] for position in positions)
+        self.sources = network.sources if sources is None else tuple(sources)
+        cells = Cells.of(network, times, step_seconds)
+        routing, cyclic = Routing.of(cells, positions)
+        feeds = Feeds.of(cells, self.sources, routing.size, cyclic)
+        with jax.ensure_compile_time_eval():
+            self._routing, self._feeds = jax.device_put((routing, feeds))
+        self.strength = floats([source.strength for source in self.sources])
+        self.initial = floats([node.initial for node in network.nodes])
+        self.bulk_decay = floats([link.bulk_decay for link in network.links])
+        self.wall_decay = floats([link.wall_decay for link in network.links])
+        self.tank_decay = floats([network.nodes[tank].bulk_decay for tank in cells.tanks])
+
+    def __call__(
+        self,
+        strength: ArrayLike | None = None,
+        *,
+        initial: ArrayLike | None = None,
+        bulk_decay: ArrayLike | None = None,
+        wall_decay: ArrayLike | None = None,
+        tank_decay: ArrayLike | None = None,
+    ) -> Quality:
+        """The concentration in mg/L. Each argument is one number or an array like its attribute.
+
+        One number for `bulk_decay` holds in the tanks too, unless `tank_decay` is given.
+        """
+        if tank_decay is None and bulk_decay is not None and not floats(bulk_decay).shape:
+            tank_decay = bulk_decay
+        return _concentration(
+            self._routing,
+            self._feeds,
+            self._like("strength", strength),
+            self._like("initial", initial),
+            self._like("bulk_decay", bulk_decay),
+            self._like("wall_decay", wall_decay),
+            self._like("tank_decay", tank_decay),
+        )
+
+    def age(self, initial: ArrayLike = 0.0) -> Quality:
+        """The water's mean age in hours, from the ages `initial` at hour 0."""
+        return _age(self._routing, self._feeds, self._like("initial", initial))
+
+    @property
+    def dosed_mass(self) -> Float[Array, " sources"]:
+        """The kg that one unit of each source's strength adds up to the last of `hours`.
+
+        It is NaN for a setpoint, whose dose depends on the water that arrives.
+        """
+        return self._feeds.dosed
+
+    def response(
+        self,
+        *,
+        bulk_factor: tuple[float, float] | None = None,
+        wall_factor: tuple[float, float] | None = None,
+        tolerance: float = 1e-6,
+    ) -> Response:
+        """The concentration as an affine function of the sources' strengths.
+
+        Args:
+            bulk_factor: The range of a factor on the bulk decay of all pipes and tanks. The
+                response is then called as `response(strength, bulk_factor=1.2)`.
+            wall_factor: The same for wall decay.
+            tolerance: The error to aim at within those ranges, relative to the concentration
+                without decay.
+        """
+        self._refuse_setpoints("response")
+        ranges = {"bulk_factor": bulk_factor, "wall_factor": wall_factor}
+        bases = tuple(_basis(name, span, tolerance) for name, span in ranges.items() if span)
+        points = {basis.name: basis.points for basis in bases}
+        factors = np.array(list(itertools.product(*(points.get(name, [1.0]) for name in ranges))))
+        fit = np.ones((1, 1))
+        for basis in bases:
+            fit = np.kron(fit, basis.fit)
+        table = _table(self._routing, self._feeds, self.initial, self._decay, factors, fit)
+        return Response(table, bases)
+
+    def inject(
+        self, node: ArrayLike, start: ArrayLike, duration: ArrayLike, rate: ArrayLike
+    ) -> Float[Array, "*injections hours nodes"]:
+        """The mg/L that an injection adds. The arguments broadcast to a batch of separate runs.
+
+        Args:
+            node: A position in the network, as from `Network.node_index`. Any other gives NaN.
+            start: The hour at which it begins.
+            duration: In hours.
+            rate: mg/min.
+        """
+        self._refuse_setpoints("injection")
+        if (known := concrete(node)) is not None and known.dtype.kind not in "iu":
+            raise InputError("Give an injection's node by position: network.node_index(name).")
+        arrays = [jnp.asarray(node), *map(floats, (start, duration, rate))]
+        shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
+        flat = [jnp.broadcast_to(array, shape).ravel() for array in arrays]
+        added = _injections(self._routing, self._feeds, self._decay, *flat)
+        return added.reshape(*shape, len(self.hours), len(self.nodes))
+
+    @property
+    def _decay(self) -> tuple[Array, Array, Array]:
+        return self.bulk_decay, self.wall_decay, self.tank_decay
+
+    def _like(self, name: str, given: Any) -> Array:
+        default = getattr(self, name)
+        if given is None:
+            return default
+        if isinstance(given, Mapping) or (value := floats(given, name)).shape not in (
+            (),
+            default.shape,
+        ):
+            raise InputError(f"Give {name} as one number, or as an array of {default.size}.")
+        return jnp.broadcast_to(value, default.shape)
+
+    def _refuse_setpoints(self, what: str) -> None:
+        for index in self._feeds.setpoints[:1]:
+            raise InputError(
+                f"The setpoint source at {self.sources[index].node!r} takes a maximum, so effects "
+                f"do not add up and there is no {what} of its own. Call the simulator itself, or "
+                "build it with other sources."
+            )
+
+
+@jax.jit
+def _concentration(
+    routing: Routing, feeds: Feeds, strength: Array, initial: Array, *decay: Array
+) -> Quality:
+    routing, feeds = _unfolded(routing, feeds)
+    fed = feeds.add(feeds.initial(initial, feeds.keeps), strength[:, None])
+    if feeds.setpoints:
+        return routing.solve_above(routing.surviving(*decay), fed, feeds.floor(strength))[..., 0]
+    return routing.solve(routing.surviving(*decay), fed)[..., 0]
+
+
+@jax.jit
+def _age(routing: Routing, feeds: Feeds, initial: Array) -> Quality:
+    routing, feeds = _unfolded(routing, feeds)
+    fed = feeds.initial(initial, feeds.reservoirs)
+    return routing.solve(routing.weight, fed.at[routing.target, 0].add(routing.ageing()))[..., 0]
+
+
+@jax.jit
+def _table(
+    routing: Routing,
+    feeds: Feeds,
+    initial: Array,
+    decay: Sequence[Array],
+    factors: Array,
+    fit: Array,
+) -> Float[Array, "hours nodes terms columns"]:
+    routing, feeds = _unfolded(routing, feeds)
+    bulk, wall, tank = decay
+    columns = 1 + feeds.slot.size
+
+    def at(factor: Array) -> Array:
+        weight = routing.surviving(factor[0] * bulk, factor[1] * wall, factor[0] * tank)
+
+        def block(unit: Array) -> Array:
+            fed = feeds.initial(initial, feeds.keeps) * unit[None, :, 0]
+            return routing.solve(weight, feeds.add(fed, unit[:, 1:].T))
+
+        return _in_blocks(block, routing.size, jnp.eye(columns))
+
+    return jnp.einsum("tp,pchn->hntc", fit, jax.lax.map(at, factors), precision="highest")
+
+
+@jax.jit
+def _injections(
+    routing: Routing, feeds: Feeds, decay: Sequence[Array], node: Array, *rest: Array
+) -> Float[Array, "injections hours nodes"]:
+    routing, feeds = _unfolded(routing, feeds)
+    weight = routing.surviving(*decay)
+    added = _in_blocks(
+        lambda *block: routing.solve(weight, feeds.injected(*block)), routing.size, node, *rest
+    )
+    valid = (node >= 0) & (node < feeds.outlet.size) & (rest[1] >= 0)
+    return jnp.where(valid[:, None, None], added, jnp.nan)
+
+
+def _in_blocks(solve: Any, size: int, *arrays: Array) -> Float[Array, "columns hours nodes"]:
+    """Map over the first axis in equal blocks of bounded memory; `solve` puts that axis last."""
+    count = len(arrays[0])
+    blocks = -(-count // max(1, _BLOCK // size))
+    rows = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
+    solved = jax.lax.map(lambda block: solve(*block), [array[rows] for array in arrays])
+    return jnp.moveaxis(solved, -1, 1).reshape(-1, *solved.shape[1:-1])[:count]
+
+
+def _unfolded(routing: Routing, feeds: Feeds) -> tuple[Routing, Feeds]:
+    """Where a caller's `jit` closes over these tables, XLA would spend minutes folding them."""
+    return jax.lax.optimization_barrier((routing, feeds))
+
+
+def _report_hours(hours: Iterable[float] | None, end: float) -> np.ndarray:
+    if hours is None:
+        return np.arange(math.floor(end + 1e-9) + 1.0)
+    if not isinstance(hours, Iterable):
+        raise InputError(f"Give the hours to report as a list, such as range({hours} + 1).")
+    times = np.array(list(hours), dtype=float)
+    if times.ndim != 1 or not times.size or not np.all((times >= 0) & (times <= end + 1e-9)):
+        raise InputError(
+            f"Give a list of hours from 0 to {end:g}, where the flows end, or read the network "
+            "for more hours."
+        )
+    return times
+
+
+def _check_step(step: float, hours: float, nodes: int) -> None:
+    if not 0 < step < math.inf:
+        raise InputError(f"step_seconds is {step}. Give a positive number of seconds.")
+    if (unknowns := hours / 24 * DAY / step * nodes) > _MAX_UNKNOWNS:
+        raise InputError(
+            f"{nodes} nodes over {hours:g} hours in steps of {step:g} s would take about "
+            f"{unknowns * 600 / 1e9:.0f} GB. Raise step_seconds, or shorten the run."
+        )
+
+
+def _basis(name: str, span: tuple[float, float], tolerance: float) -> Chebyshev:
+    if np.shape(span) != (2,) or not 0 <= span[0] < span[1] < math.inf or not 0 < tolerance < 1:
+        raise InputError(
+            f"Give {name} as a range (lower, upper) with 0 ≤ lower < upper, and a tolerance "
+            "between 0 and 1."
+        )
+    return Chebyshev(name, float(span[0]), float(span[1]), tolerance)

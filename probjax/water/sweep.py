@@ -1,0 +1,89 @@
+"""Solve x = b + W·x, where W has no cycle, in one pass over its terms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.sparse import csr_array
+
+Unknowns = Float[Array, "unknowns columns"]
+Places = Int[Array, "steps width"]
+Weights = Float[Array, "steps width"]
+
+
+def schedule(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
+    """The terms as rows of equal width, each needing only earlier rows. −1 pads.
+
+    A term is due once its origin is complete. That lets distant parts of the network run hours
+    apart, which keeps the rows full however deep the network is.
+    """
+    readers = csr_array(
+        (np.ones(origin.size, bool), (origin, np.arange(origin.size))), shape=(size, origin.size)
+    )
+    first, count = readers.indptr[:-1], np.diff(readers.indptr)
+    waiting, seen = np.bincount(target, minlength=size), np.empty(size, int)
+    ready, levels = np.flatnonzero(waiting == 0), []
+    while ready.size:
+        counts = count[ready]
+        ends = counts.cumsum()
+        position = np.arange(ends[-1])
+        due = readers.indices[(first[ready] - ends + counts).repeat(counts) + position]
+        levels.append(due)
+        reached = target[due]
+        np.subtract.at(waiting, reached, 1)
+        seen[reached] = position
+        ready = reached[(waiting[reached] == 0) & (seen[reached] == position)]
+    assert not waiting.any(), "cycles must be solved first"
+
+    sizes = np.array([level.size for level in levels])
+    # One more row costs about as much as 16 more terms.
+    width = min(2 ** np.arange(2, 11), key=lambda width: (-(-sizes // width)).sum() * (width + 16))
+    padded = -(-sizes // width) * width
+    rows = np.full(max(padded.sum(), width), -1)
+    gaps = np.cumsum(padded - sizes) - (padded - sizes)
+    rows[np.arange(origin.size) + gaps.repeat(sizes)] = np.concatenate(levels)
+    return rows.reshape(-1, width)
+
+
+def solve(origin: Places, target: Places, weight: Weights, fed: Unknowns) -> Unknowns:
+    """The solution for each column of `fed`. A derivative, forward or reverse, is one more pass."""
+
+    def apply(x: Unknowns) -> Unknowns:
+        return x.at[target].add(-weight[..., None] * x[origin])
+
+    return jax.lax.custom_linear_solve(
+        apply,
+        fed,
+        solve=lambda _, b: _pass(origin, target, weight, b),
+        transpose_solve=lambda _, b: _pass(target, origin, weight, b, reverse=True),
+    )
+
+
+def solve_above(
+    origin: Places, target: Places, weight: Weights, fed: Unknowns, floor: Unknowns
+) -> Unknowns:
+    """x = max(floor, b + W·x), for one column. Once it is known where floors hold, it is linear."""
+    fixed_weight, fixed_fed, fixed_floor = jax.lax.stop_gradient((weight, fed, floor))
+    raised = _pass(origin, target, fixed_weight, fixed_fed, floor=fixed_floor) < fixed_floor
+    weight = jnp.where(raised[target, 0], 0, weight)
+    return solve(origin, target, weight, jnp.where(raised, floor, fed))
+
+
+def _pass(
+    origin: Places,
+    target: Places,
+    weight: Weights,
+    fed: Unknowns,
+    *,
+    reverse: bool = False,
+    floor: Unknowns | None = None,
+) -> Unknowns:
+    def step(x: Unknowns, row: tuple[Array, Array, Array]) -> tuple[Unknowns, None]:
+        origin, target, weight = row
+        value = x.at[origin].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if floor is not None:
+            value = jnp.maximum(value, floor[origin])
+        value = weight[:, None] * value
+        return x.at[target].add(value, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+    return jax.lax.scan(step, fed, (origin, target, weight), reverse=reverse)[0]
