@@ -44,9 +44,12 @@ class Record(NamedTuple):
 
 
 class Check(NamedTuple):
-    """Trouble that `happens(x, sample)` flags, with a phrase for each flag: "A runs backwards"."""
+    """`observe(x, sample)` gives the event's outputs, and a flag for each of the `phrases`.
 
-    happens: Callable[[Decision, PyTree], Bool[Array, " flags"]]
+    A phrase names some trouble: "Compressor 'a' runs backwards".
+    """
+
+    observe: Callable[[Decision, PyTree], tuple[Array, Bool[Array, " flags"]]]
     phrases: Sequence[str]
 
 

@@ -200,7 +200,9 @@ class Section:
         if math.isnan(number) or (math.isinf(number) and not infinite):
             raise self._wrong(key, value, "a finite number")
         if not least <= number <= most:
-            span = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:.10g}"
+            span = (
+                f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:.10g}"
+            )
             raise self._wrong(key, value, f"a number {span}")
         if above > -math.inf and number <= above:
             raise self._wrong(key, value, f"a number above {above:g}")

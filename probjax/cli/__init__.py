@@ -1,0 +1,5 @@
+"""The `probjax` command."""
+
+from probjax.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,220 @@
+"""A study file, loaded and checked."""
+
+import hashlib
+import importlib
+import importlib.metadata
+import platform
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from probjax.errors import InputError, unknown
+from probjax.estimators.event import Event
+from probjax.formats.text import FilePath
+from probjax.formats.toml import read_toml
+from probjax.studies import job
+from probjax.studies.problem import Decision, Physics, Problem
+from probjax.studies.result import Provenance, Result, Simulation, Variable
+from probjax.studies.section import Section, Source
+from probjax.studies.settings import MAX_SAMPLES, MAX_SEED, read_settings
+
+FORMAT = 1
+BUNDLED = Path(__file__).with_name("gaslib-11.toml")
+
+_KINDS = ("gas", "water")
+_TABLES = (*_KINDS, "uncertainty", "limits", "optimize", "sampling")
+_PACKAGES = ("probjax-flow", "jax", "jaxlib", "numpy", "scipy")
+
+
+class Study:
+    """A network with its settings, uncertainty and limits, as a study file describes them.
+
+    Args:
+        path: The study file. Without one, this is the paper's GasLib-11 problem.
+
+    Raises:
+        InputError: If the study, or a file that it names, cannot be used.
+    """
+
+    def __init__(self, path: FilePath | None = None) -> None:
+        source = Source(BUNDLED if path is None else Path(path))
+        self._warnings: list[str] = []
+        with _collecting(self._warnings):
+            self._file, self._kind = _open(source)
+            self._settings = read_settings(self._file)
+            module = importlib.import_module(f"probjax.studies.{self._kind}")
+            self._physics: Physics = module.load(self._file)
+        for name, count in Counter(each.name for each in self.variables).most_common(1):
+            if count > 1:
+                raise self._file.error("optimize.variables", f"{name} is listed twice. Keep one.")
+        self._provenance = _provenance(source)
+
+    def __repr__(self) -> str:
+        return f"Study({str(self._file.source.path)!r})"
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The study file, and all that it reads."""
+        return (self._file.source.path, *self._file.source.files.values())
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """What `[optimize]` decides."""
+        return tuple(self._physics.variables)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """What each column of the event's outputs is: "pressure.NODE", "flow.ARC" and so on."""
+        return tuple(f"{each.quantity}.{each.name}" for each in self._problem.outputs)
+
+    @cached_property
+    def event(self) -> Event:
+        """That all limits hold, for `probability`, `minimize` and `verify`.
+
+        Its decision is a dictionary by variable, like `Result.decision`. A variable that is left
+        out stays at its start.
+        """
+        event = self._problem.event
+
+        def by_name(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
+            return lambda decision, *rest: function(self._vector(decision), *rest)
+
+        lower, upper = (
+            by_name(side) if callable(side) else side for side in (event.lower, event.upper)
+        )
+        return Event(
+            by_name(event.simulate),
+            event.distribution,
+            lower,
+            upper,
+            over_time=event.over_time,
+            degree=event.degree,
+        )
+
+    def simulate(self, decision: Mapping[str, float] | None = None) -> Simulation:
+        """The state without uncertainty.
+
+        Args:
+            decision: Values of variables. With them, uncertain inputs are at their means.
+        """
+        messages = list(self._warnings)
+        with _collecting(messages):
+            state = self._physics.state(None if decision is None else self._vector(decision))
+            layout = self._physics.layout()
+        return Simulation(self._kind, state, tuple(messages), self._provenance, layout)
+
+    def run(
+        self,
+        *,
+        seed: int | None = None,
+        samples: int | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> Result:
+        """Optimise, then verify on fresh samples. Without `[optimize]`, find only the probability.
+
+        Args:
+            seed: In place of the study's.
+            samples: For the estimator, in place of the study's.
+            progress: Called with a few words as each stage begins.
+        """
+        settings = replace(
+            self._settings,
+            seed=_override("seed", seed, self._settings.seed, 0, MAX_SEED),
+            samples=_override("samples", samples, self._settings.samples, 2, MAX_SAMPLES),
+        )
+        problem = self._problem
+        messages = list(self._warnings)
+        with _collecting(messages), self._file.about():
+            estimator = job.estimator_for(problem, settings)
+            found = job.run(
+                self._physics, problem, settings, estimator, progress or (lambda _: None)
+            )
+            layout = self._physics.layout()
+        provenance = replace(
+            self._provenance,
+            seed=settings.seed,
+            estimator=settings.estimator,
+            samples=estimator.samples,
+            points=settings.points,
+        )
+        return Result(
+            physics=self._kind,
+            warnings=tuple(messages),
+            provenance=provenance,
+            network=layout,
+            **found,
+        )
+
+    @cached_property
+    def _problem(self) -> Problem:
+        if "uncertainty" not in self._file:
+            raise self._file.error(
+                None, "There is no [uncertainty], so nothing is random. Add it, or only simulate."
+            )
+        with _collecting(self._warnings), jax.ensure_compile_time_eval():
+            return self._physics.problem()
+
+    def _vector(self, decision: Mapping[str, float] | None) -> Decision:
+        starts = {variable.name: variable.start for variable in self.variables}
+        for name in decision or {}:
+            if name not in starts:
+                raise unknown("variable", name, starts)
+        return jnp.array(list((starts | dict(decision or {})).values()), dtype=float)
+
+
+def _open(source: Source) -> tuple[Section, str]:
+    values = read_toml(source.path)
+    # Before the keys are checked, as a later format may have others.
+    unchecked = Section(values, None, source)
+    if unchecked.integer("format", FORMAT, least=1) > FORMAT:
+        raise unchecked.error(
+            "format", f"This probjax reads studies up to format {FORMAT}. Update it."
+        )
+    study = Section(values, ("format", "encoding", *_TABLES), source)
+    kinds = [kind for kind in _KINDS if kind in study]
+    if len(kinds) != 1:
+        raise study.error(None, "A study has either a [gas] or a [water] table. Give one of them.")
+    return study, kinds[0]
+
+
+def _override(name: str, given: int | None, usual: int | None, least: int, most: int) -> int | None:
+    if given is not None and not (least <= given <= most and given == int(given)):
+        raise InputError(f"{name} is {given}. Give a whole number from {least} to {most:,}.")
+    return usual if given is None else int(given)
+
+
+def _provenance(source: Source) -> Provenance:
+    inputs, versions = {}, {"python": platform.python_version()}
+    for name, path in {source.path.name: source.path, **source.files}.items():
+        with path.open("rb") as file:
+            inputs[name] = hashlib.file_digest(file, "sha256").hexdigest()
+    for package in _PACKAGES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[package.removesuffix("-flow")] = importlib.metadata.version(package)
+    return Provenance(source.path.name, inputs, versions, str(jnp.result_type(float)))
+
+
+@contextmanager
+def _collecting(messages: list[str]) -> Iterator[None]:
+    """Keep the warnings that are meant for the user, and then issue every one as usual."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+    finally:
+        for warning in caught:
+            text = str(warning.message)
+            if text not in messages:
+                is_from_jax = Path(warning.filename).is_relative_to(jax.__path__[0])
+                if issubclass(warning.category, UserWarning | UnicodeWarning) and not is_from_jax:
+                    messages.append(text)
+                warnings.warn(text, warning.category, stacklevel=4)
