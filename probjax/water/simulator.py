@@ -23,6 +23,7 @@ from probjax.water.routing import Routing
 
 Quality = Float[Array, "hours nodes"]
 
+STEP_SECONDS = 120.0
 # Columns are solved together while their unknowns number no more than this.
 _BLOCK = 2**23
 _MAX_UNKNOWNS = 2**26
@@ -66,7 +67,7 @@ class Simulator(eqx.Module):
         hours: Iterable[float] | None = None,
         nodes: Iterable[str] | None = None,
         sources: Iterable[Source] | None = None,
-        step_seconds: float = 120.0,
+        step_seconds: float = STEP_SECONDS,
     ) -> None:
         times = _report_hours(hours, network.hydraulics.hours[-1])
         _check_step(step_seconds, times.max(), len(network.nodes))
