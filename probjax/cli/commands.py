@@ -1,6 +1,7 @@
 """What each command does, and how it ends."""
 
 import importlib
+import importlib.metadata
 import io
 import json
 import os
@@ -32,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     jax.config.update("jax_enable_x64", True)
+    _compile_faster()
     try:
         with _plain_warnings():
             use_cache(not arguments.no_cache)
@@ -93,6 +95,16 @@ def _paper(arguments: Namespace) -> int:
 _COMMANDS = {"init": _init, "simulate": _study, "run": _study, "paper": _paper}
 
 
+def _compile_faster() -> None:
+    """A command spends most of its time compiling. XLA's older CPU emitters halve that.
+
+    XLA aborts at a flag that it does not know, so this is for the version where it was measured.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if importlib.metadata.version("jaxlib").startswith("0.10.") and "fusion_emitters" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
     """Show each warning once, as one line, after everything else."""
@@ -110,7 +122,7 @@ def _plain_warnings() -> Iterator[None]:
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Let Ctrl-C end the process at once. Python's own handler waits for compiled code to return."""
+    """Let Ctrl-C end the process at once. Python's own handler waits for compiled code."""
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield

@@ -48,8 +48,8 @@ def read_gas_tables(
     Numbers are in metres, bar (absolute) and kg/s, unless a header gives a unit: `length [km]`.
 
     Args:
-        nodes: With the column `name`, and any of `kind`, `load`, `pressure` (fixed), `pressure_min`,
-            `pressure_max`, `height`, `x` and `y`.
+        nodes: With the column `name`, and any of `kind`, `load`, `pressure` (fixed),
+            `pressure_min`, `pressure_max`, `height`, `x` and `y`.
         pipes: With `from`, `to`, and either `length`, `diameter` and `roughness` or `resistance`.
             It may have `name`, `kind`, `ratio`, `outlet_pressure`, `closed`, `drag`,
             `pressure_loss`, `flow_min` and `flow_max`.

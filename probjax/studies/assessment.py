@@ -9,7 +9,7 @@ from probjax.studies.problem import Problem, Record
 from probjax.studies.result import Backtest, Limit, Verified
 from probjax.studies.survey import Findings
 
-_BINDING_SHARE = 0.1
+_BINDING_SHARE = 0.05
 
 
 def verified_from(counts: Verification) -> Verified:
@@ -29,11 +29,12 @@ def backtest_from(counts: Verification, record: Record, fitted: Verified) -> Bac
 
 
 def limits_from(
-    problem: Problem, values: np.ndarray, counts: Verification, findings: Findings, failing: float
+    problem: Problem, values: np.ndarray, counts: Verification, findings: Findings
 ) -> tuple[Limit, ...]:
     """Every finite limit, the riskiest first, and among equals the closest to being broken."""
     shape = (-1, len(problem.outputs))
     quantiles, ranked = findings.quantiles.reshape(3, *shape), []
+    deciding = findings.deciding.reshape(2, *shape).sum(axis=1)
     for side, inwards, limit, risk in (
         ("lower", 1, values[0].reshape(shape), np.asarray(counts.below).reshape(shape)),
         ("upper", -1, values[1].reshape(shape), np.asarray(counts.above).reshape(shape)),
@@ -46,6 +47,7 @@ def limits_from(
             ]
             at, output = (row, column), problem.outputs[column]
             is_met = np.allclose(quantiles[:, row, column], limit[at], rtol=1e-5, atol=0)
+            decides = risk[at] > 0 and deciding[int(side == "upper"), column] >= _BINDING_SHARE
             is_timed = problem.hours is not None
             found = Limit(
                 output.name,
@@ -55,7 +57,7 @@ def limits_from(
                 side,
                 round(float(limit[at]), 8) + 0.0,
                 float(risk[at]),
-                bool(risk[at] >= _BINDING_SHARE * failing > 0 or (is_met and limit[at] != 0)),
+                bool(decides or (is_met and limit[at] != 0)),
                 tuple(quantiles[:, row, column].tolist()),
                 None if problem.hours is None else float(problem.hours[row]),
                 tuple(risk[:, column].tolist()) if is_timed and risk[at] else None,
@@ -76,7 +78,8 @@ def doubts(
         yield (
             f"The decision misses the level: on fresh samples it holds with probability "
             f"{verified.value:.6g}, and the whole 95 % interval ({verified.lower:.6g} to "
-            f"{verified.upper:.6g}) lies below {level:.10g}. Raise `samples` in [sampling], or the level."
+            f"{verified.upper:.6g}) lies below {level:.10g}. Raise `samples` in [sampling], "
+            "or the level."
         )
     if level is not None and (1 - level) * verified.samples < 10:
         yield (

@@ -54,6 +54,7 @@ class GasStudy:
         if not self._loads.history and not network.load.any() and not any(map(settings.get, LOADS)):
             warnings.warn("All loads are zero. Give a `nomination`, or [gas.load].", stacklevel=2)
         self._limits = gas_limits.read_limits(limits, network, self.variables)
+        self._compiled = jax.jit(self._simulate)
         self._objective = self._read_objective(optimize_table(study))
 
     def layout(self) -> Layout:
@@ -65,7 +66,7 @@ class GasStudy:
 
     def state(self, x: Decision | None) -> State:
         network, simulator = self._network, self._simulator
-        state = jax.jit(self._simulate)(x, {})
+        state = jax.device_get(self._compiled(x, {}))
         for message in simulator.warnings(state):
             warnings.warn(message, stacklevel=2)
         values = {
@@ -106,7 +107,7 @@ class GasStudy:
         )
 
     def _simulate(self, x: Decision | None, sample: Sample) -> gas.State:
-        """Only the variables that a setting needs are read, so that limits cost no new simulation."""
+        """Variables that move only limits are not read, so they cost no new simulation."""
         values = {kind: dict(given) for kind, given in self._settings.items()}
         for index, variable in enumerate(self.variables):
             if x is not None and variable.kind in values:

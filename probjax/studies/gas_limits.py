@@ -139,7 +139,7 @@ def _pressure_limits(
         if not members.any() or not counts[side]:
             raise table.error(
                 key,
-                "This limit applies to no node that counts. Remove it, or widen `nodes` or `sides`.",
+                "No limit of this kind counts. Remove it, or widen `nodes` or `sides`.",
             )
         tighter = (np.maximum, np.minimum)[side](values[side], table.number(key, least=0))
         values[side] = np.where(members, tighter, values[side])
@@ -155,7 +155,7 @@ def _check(table: Section, outputs: Sequence[Output], values: np.ndarray) -> Non
         if lower > upper or lower == np.inf or upper == -np.inf:
             raise table.error(
                 None,
-                f"The limits at {output.name!r} are crossed: the lower, {lower:g} {output.unit}, is "
-                f"above the upper, {upper:g}. Widen them; [limits.{output.quantity}_min] and "
+                f"The limits at {output.name!r} are crossed: the lower, {lower:g} {output.unit}, "
+                f"is above the upper, {upper:g}. Widen them; [limits.{output.quantity}_min] and "
                 f"[limits.{output.quantity}_max] replace those of the network file.",
             )

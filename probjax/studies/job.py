@@ -2,23 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from probjax.estimators.estimator import Estimator
+from probjax.estimators.event import Event
 from probjax.estimators.kde import KDE
 from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.monte_carlo import MonteCarlo
 from probjax.estimators.probability import probability
 from probjax.estimators.spheric_radial import SphericRadial
-from probjax.estimators.verification import backtest, verify
+from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint
 from probjax.optimize.minimize import minimize
 from probjax.studies import assessment
+from probjax.studies.ahead import compile_ahead
 from probjax.studies.problem import Decision, Objective, Physics, Problem
 from probjax.studies.result import Estimated, Optimization, Variable
 from probjax.studies.settings import Settings
@@ -54,52 +57,64 @@ def run(
     physics: Physics, problem: Problem, settings: Settings, estimator: Estimator, progress: Progress
 ) -> dict[str, Any]:
     """The computed fields of a `Result`."""
-    event, found = problem.event, {}
-    solving, verifying, surveying = jax.random.split(jax.random.key(settings.seed), 3)
-    if settings.level is None:
-        progress(f"Estimating the probability on {estimator.samples:,} samples")
-        x = jnp.zeros(0)
-        estimate = probability(event, x, estimator, key=solving)
-        value, stderr = np.ravel(estimate.value), np.ravel(estimate.stderr)
-        found["status"] = "evaluated"
-        found["estimate"] = Estimated(float(value.min()), float(stderr[value.argmin()]))
-    else:
-        progress(f"Optimising on {estimator.samples:,} samples")
-        x, found = _optimize(
-            physics.variables, problem, settings.level, settings.max_steps, estimator, solving
-        )
-    count = settings.verify or problem.verify
-    progress(f"Verifying on {count:,} fresh samples")
-    counts = verify(event, x, key=verifying, samples=count)
-    found["verified"] = verified = assessment.verified_from(counts)
-    if problem.record is not None:
-        progress(f"Backtesting on {len(problem.record.labels):,} recorded rows")
-        recorded = backtest(event, x, problem.record.rows)
-        found["backtest"] = assessment.backtest_from(recorded, problem.record, verified)
-    progress("Finding what drives the risk")
-    sides = [side(x) if callable(side) else side for side in (event.lower, event.upper)]
-    limits = np.array([np.broadcast_to(side, counts.below.shape) for side in sides])
-    findings = Survey(problem).look(x, limits, surveying)
+    event, record, count = problem.event, problem.record, settings.verify or problem.verify
+    # Each stage derives its own samples from this key.
+    key = jax.random.key(settings.seed)
+    x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
+
+    def assess(event: Event, x: Decision, key: PRNGKeyArray) -> tuple[Verification, Array]:
+        counts = verify(event, x, key=key, samples=count)
+        sides = [side(x) if callable(side) else side for side in (event.lower, event.upper)]
+        return counts, jnp.stack([jnp.broadcast_to(side, counts.below.shape) for side in sides])
+
+    with ThreadPoolExecutor(1) as pool:
+        progress("Compiling")
+        assessed = compile_ahead(pool, assess, event, x, key)
+        survey = Survey(problem, x, key, min(count, problem.verify), pool)
+        replayed = record and compile_ahead(pool, backtest, event, x, record.rows)
+        if settings.level is None:
+            progress(f"Estimating the probability on {estimator.samples:,} samples")
+            found = _evaluate(event, x, estimator, key)
+        else:
+            progress(f"Optimising on {estimator.samples:,} samples")
+            x, found = _optimize(physics.variables, problem, settings, estimator, key)
+        progress(f"Verifying on {count:,} fresh samples")
+        counts, limits = jax.device_get(assessed(event, x, key))
+        found["verified"] = verified = assessment.verified_from(counts)
+        if record and replayed:
+            recorded = jax.device_get(replayed(event, x, record.rows))
+            found["backtest"] = assessment.backtest_from(recorded, record, verified)
+        progress("Finding what drives the risk")
+        findings = survey.look(x, limits)
     for doubt in assessment.doubts(
         found["status"], settings.level, verified, found.get("backtest"), findings
     ):
         warnings.warn(doubt, stacklevel=3)
     return found | {
-        "limits": assessment.limits_from(problem, limits, counts, findings, 1 - verified.value),
+        "limits": assessment.limits_from(problem, limits, counts, findings),
         "hours": None if problem.hours is None else tuple(map(float, problem.hours)),
         "drivers": findings.drivers,
-        "state": physics.state(x),
+        "state": physics.state(jax.device_put(x)),
     }
+
+
+def _evaluate(
+    event: Event, x: np.ndarray, estimator: Estimator, key: PRNGKeyArray
+) -> dict[str, Any]:
+    estimate = jax.device_get(probability(event, x, estimator, key=key))
+    value, stderr = np.ravel(estimate.value), np.ravel(estimate.stderr)
+    worst = value.argmin()
+    return {"status": "evaluated", "estimate": Estimated(float(value[worst]), float(stderr[worst]))}
 
 
 def _optimize(
     variables: Sequence[Variable],
     problem: Problem,
-    level: float,
-    max_steps: int,
+    settings: Settings,
     estimator: Estimator,
     key: PRNGKeyArray,
-) -> tuple[Decision, dict[str, Any]]:
+) -> tuple[np.ndarray, dict[str, Any]]:
+    level = cast(float, settings.level)
     objective = problem.objective or _weighted_sum(variables)
     sign = -1 if objective.maximize else 1
     start, low, high = np.array([(each.start, each.min, each.max) for each in variables]).T
@@ -110,11 +125,11 @@ def _optimize(
         key=key,
         bounds=(low, high),
         estimator=estimator,
-        max_steps=max_steps,
+        max_steps=settings.max_steps,
     )
     history = np.asarray(solution.history)[: int(solution.steps)] * [sign, 1]
     names = [variable.name for variable in variables]
-    return solution.x, {
+    return np.asarray(solution.x), {
         "status": str(solution.status),
         "decision": dict(zip(names, np.asarray(solution.x).tolist(), strict=True)),
         "objective": sign * float(solution.objective),

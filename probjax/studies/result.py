@@ -130,7 +130,8 @@ class Limit:
         side: "lower" or "upper".
         limit: Its value, in `unit`.
         risk: The share of the verification's samples that break it; over time, at its worst `hour`.
-        binding: Whether it is broken in a tenth of the failures or more, or is met exactly.
+        binding: Whether relaxing it would help: it decides at least 5 % of the samples that only
+            just hold or fail, or a quantity that does not vary meets it exactly.
         quantiles: The quantity's 5 %, 50 % and 95 % quantiles, at that hour.
         risk_by_hour: The risk at each of `Result.hours`, unless it is 0 throughout.
     """
@@ -245,7 +246,7 @@ class Result(_Shown):
 
     Attributes:
         physics: "gas" or "water".
-        status: "optimal", "infeasible", "max_steps" or "stalled"; without `[optimize]`, "evaluated".
+        status: "optimal", "infeasible", "max_steps" or "stalled"; without variables, "evaluated".
         decision: By variable. Without success, it is the last one reached.
         objective: Its value there.
         estimate: Only without `[optimize]`.

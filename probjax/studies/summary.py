@@ -20,10 +20,7 @@ _STATUSES = {
 
 def summary(result: Result | Simulation) -> str:
     """All but the warnings."""
-    if isinstance(result, Result):
-        blocks = list(_run(result))
-    else:
-        blocks = list(_state(result.state))
+    blocks = _run(result) if isinstance(result, Result) else _state(result.state)
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks)
 
 
@@ -45,6 +42,7 @@ def _run(result: Result) -> Iterator[list[str]]:
         yield _table((title, "value", "", ""), rows, "<><<")
     yield _table(None, list(_figures(result, asked)), "<<")
     shown = [limit for limit in result.limits if limit.risk or limit.binding]
+    shown.sort(key=lambda limit: asked is None or not (limit.binding and limit.risk))
     title = "Limits that fail most" if any(limit.risk for limit in shown) else "Closest limits"
     rows = [
         _limit(limit, asked is not None) for limit in (shown or result.limits[:3])[:_MOST_LIMITS]

@@ -1,29 +1,38 @@
-"""A closer look at a few thousand samples: the outputs' spread, trouble, and what drives the risk."""
+"""A closer look at a few thousand samples: their spread, any trouble, and what drives the risk."""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from probjax.studies.ahead import compile_ahead
 from probjax.studies.problem import Decision, Problem
 from probjax.studies.result import Driver
+from probjax.uncertainty.distribution import Distribution
 
 _MOST_SAMPLES, _MOST_NUMBERS, _BLOCK = 8192, 2**23, 256
 _FEWEST_WORST, _LARGEST_WORST_SHARE = 32, 0.25
-_MOST_LIMITS = 6
+_MOST_LIMITS, _ON_EDGE = 6, 64
 
 
 class Findings(NamedTuple):
-    """`quantiles` has the 5 %, 50 % and 95 % ones on its first axis, and then the outputs' shape."""
+    """What the samples showed.
+
+    Attributes:
+        quantiles: The outputs' 5 %, 50 % and 95 % quantiles, stacked.
+        deciding: For each side and output, the share of the borderline samples that it decides.
+        trouble: How many samples each phrase of the problem's check applies to.
+    """
 
     samples: int
     quantiles: np.ndarray
+    deciding: np.ndarray
     trouble: dict[str, int]
     drivers: tuple[Driver, ...]
 
@@ -31,43 +40,56 @@ class Findings(NamedTuple):
 class Survey:
     """Simulates flat samples, one a row, with one compiled function."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(
+        self, problem: Problem, x: np.ndarray, key: PRNGKeyArray, most: int, pool: Executor
+    ) -> None:
+        self._problem, self._key = problem, key
         distribution = problem.event.distribution
-        shapes = jax.eval_shape(distribution.transform, jnp.zeros(distribution.dimension))
-        example = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        unflatten = ravel_pytree(example)[1]
+        normal = jax.ShapeDtypeStruct((distribution.dimension,), x.dtype)
+        leaves, structure = jax.tree.flatten(jax.eval_shape(distribution.transform, normal))
+        cuts = np.cumsum([leaf.size for leaf in leaves])
+        times = 1 if problem.hours is None else len(problem.hours)
+        width = max(len(problem.outputs) * times, cuts[-1])
+        blocks = math.ceil(min(most, _MOST_SAMPLES, _MOST_NUMBERS / width) / _BLOCK)
+        self._count = count = blocks * _BLOCK
+
+        def draw(distribution: Distribution, key: PRNGKeyArray) -> Array:
+            samples = jax.tree.leaves(distribution.sample(jax.random.fold_in(key, 1), count))
+            return jnp.hstack([leaf.reshape(count, -1).astype(x.dtype) for leaf in samples])
 
         def observe(x: Decision, row: Array) -> tuple[Array, Array]:
+            pieces = zip(jnp.split(row, cuts[:-1]), leaves, strict=True)
+            shaped = [piece.reshape(leaf.shape).astype(leaf.dtype) for piece, leaf in pieces]
+            sample = jax.tree.unflatten(structure, shaped)
             if problem.check is not None:
-                return problem.check.observe(x, unflatten(row))
-            return jnp.asarray(problem.event.simulate(x, unflatten(row))), jnp.zeros(0, bool)
+                return problem.check.observe(x, sample)
+            return jnp.asarray(problem.event.simulate(x, sample)), jnp.zeros(0, bool)
 
-        self._observe = jax.jit(jax.vmap(observe, in_axes=(None, -1), out_axes=-1))
-        width = max(len(problem.outputs) * len(problem.hours or [0]), len(problem.inputs))
-        self._count = (
-            int(np.clip(_MOST_NUMBERS // width // _BLOCK, 1, _MOST_SAMPLES // _BLOCK)) * _BLOCK
-        )
-        self._count = min(self._count, math.ceil(problem.verify / _BLOCK) * _BLOCK)
+        self._draw = compile_ahead(pool, draw, distribution, key)
+        batched = jax.vmap(observe, in_axes=(None, -1), out_axes=-1)
+        self._observe = compile_ahead(pool, batched, x, np.zeros((cuts[-1], _BLOCK), x.dtype))
 
-    def look(self, x: Decision, limits: np.ndarray, key: PRNGKeyArray) -> Findings:
+    def look(self, x: np.ndarray, limits: np.ndarray) -> Findings:
         """`limits` has the lower and the upper ones on its first axis."""
-        samples = jax.tree.leaves(self._problem.event.distribution.sample(key, self._count))
-        inputs = np.hstack([np.asarray(leaf).reshape(self._count, -1) for leaf in samples])
+        inputs = np.asarray(self._draw(self._problem.event.distribution, self._key))
         outputs, flags = self._simulate(x, inputs)
         phrases = self._problem.check.phrases if self._problem.check else ()
         trouble = {
             phrase: int(n) for phrase, n in zip(phrases, flags.sum(axis=0), strict=True) if n
         }
         defined = np.isfinite(outputs).all(axis=1)
-        shape = (3, *limits.shape[1:])
-        if defined.sum() < 2:
-            return Findings(self._count, np.full(shape, np.nan), trouble, ())
-        quantiles = np.quantile(outputs[defined], [0.05, 0.5, 0.95], axis=0).reshape(shape)
-        drivers = self._drivers(x, inputs[defined], outputs[defined], limits.reshape(2, -1))
-        return Findings(self._count, quantiles, trouble, drivers)
+        inputs, outputs = inputs[defined], outputs[defined]
+        quantiles, deciding = np.full((3, limits[0].size), np.nan), np.zeros(limits.size)
+        drivers = ()
+        if len(outputs) > 1:
+            quantiles = np.quantile(outputs, [0.05, 0.5, 0.95], axis=0)
+            margins, scale = _margins(outputs, limits.reshape(2, -1))
+            if np.isfinite(margins).any():
+                deciding = _deciding(margins)
+                drivers = self._drivers(x, inputs, margins, scale)
+        return Findings(self._count, quantiles, deciding, trouble, drivers)
 
-    def _simulate(self, x: Decision, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _simulate(self, x: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         padded = np.pad(inputs, ((0, -len(inputs) % _BLOCK), (0, 0)), mode="edge")
         blocks = [
             self._observe(x, block.T) for block in padded.reshape(-1, _BLOCK, inputs.shape[1])
@@ -77,7 +99,7 @@ class Survey:
         return outputs.T[: len(inputs)], flags.T[: len(inputs)]
 
     def _drivers(
-        self, x: Decision, inputs: np.ndarray, outputs: np.ndarray, limits: np.ndarray
+        self, x: np.ndarray, inputs: np.ndarray, margins: np.ndarray, scale: np.ndarray
     ) -> tuple[Driver, ...]:
         """Share out the margin that the worst samples lose.
 
@@ -86,14 +108,7 @@ class Survey:
         So a load that only moves along with the culprits gets nothing.
         """
         columns = _columns_by_name(self._problem.inputs)
-        spread = outputs.std(axis=0)
-        varies = spread > 1e3 * np.finfo(outputs.dtype).eps * np.abs(outputs).max(axis=0)
-        scale = np.where(varies, spread, 1)
-        margins = np.hstack([(outputs - limits[0]) / scale, (limits[1] - outputs) / scale])
-        margins[:, ~np.tile(varies, 2)] = np.inf
         nearest, least = margins.argmin(axis=1), margins.min(axis=1)
-        if not columns or not np.isfinite(least).all():
-            return ()
         count = max(min((least < 0).sum(), int(_LARGEST_WORST_SHARE * len(least))), _FEWEST_WORST)
         worst = np.argsort(least)[:count]
         mean, std = inputs.mean(axis=0), inputs.std(axis=0)
@@ -117,6 +132,22 @@ class Survey:
             if gain > 1e-6 * total
         ]
         return tuple(sorted(drivers, key=lambda driver: -driver.share))
+
+
+def _margins(outputs: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distances inside all lower and then all upper limits, and their unit for each output."""
+    spread = outputs.std(axis=0)
+    varies = spread > 100 * np.finfo(outputs.dtype).eps * np.abs(outputs).max(axis=0)
+    scale = np.where(varies, spread, 1)
+    margins = np.hstack([(outputs - limits[0]) / scale, (limits[1] - outputs) / scale])
+    return np.where(np.tile(varies, 2), margins, np.inf), scale
+
+
+def _deciding(margins: np.ndarray) -> np.ndarray:
+    """A limit that is broken only along with others costs nothing, however often that happens."""
+    least = margins.min(axis=1)
+    edge = np.argsort(np.abs(least))[:_ON_EDGE]
+    return np.mean(margins[edge] <= least[edge, None] + 1e-6, axis=0)
 
 
 def _columns_by_name(names: Sequence[str | None]) -> dict[str, list[int]]:
