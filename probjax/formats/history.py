@@ -91,7 +91,7 @@ def nominations(folder: Path) -> list[Path]:
 def _from_nominations(folder: Path, network: Network) -> History:
     files = nominations(folder)
     loads = np.array([read_gaslib_loads(file, network) for file in files])
-    kept = loads.any(axis=0) | [node.kind != "junction" for node in network.nodes]
+    kept = loads.any(axis=0) | np.array([node.kind != "junction" for node in network.nodes])
     nodes = tuple(name for name, keep in zip(network.node_names, kept, strict=True) if keep)
     return History(nodes, loads[:, kept], tuple(file.stem for file in files))
 

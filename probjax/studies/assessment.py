@@ -59,7 +59,7 @@ def limits_from(
                 float(risk[at]),
                 bool(decides or (is_met and limit[at] != 0)),
                 tuple(quantiles[:, row, column].tolist()),
-                None if problem.hours is None else float(problem.hours[row]),
+                None if problem.hours is None else float(problem.hours[int(row)]),
                 tuple(risk[:, column].tolist()) if is_timed and risk[at] else None,
             )
             ranked.append(((-found.risk, not found.binding, margin[at]), found))

@@ -50,7 +50,7 @@ def estimator_for(problem: Problem, settings: Settings) -> Estimator:
         samples = max(
             problem.samples, min(2 ** int(_IN_TAIL / tail).bit_length(), _MOST_BY_DEFAULT)
         )
-    return _ESTIMATORS[settings.estimator](samples, points=settings.points)
+    return _ESTIMATORS[settings.estimator or problem.estimator](samples, points=settings.points)
 
 
 def run(
@@ -64,7 +64,9 @@ def run(
 
     def assess(event: Event, x: Decision, key: PRNGKeyArray) -> tuple[Verification, Array]:
         counts = verify(event, x, key=key, samples=count)
-        sides = [side(x) if callable(side) else side for side in (event.lower, event.upper)]
+        sides: list[Any] = [
+            side(x) if callable(side) else side for side in (event.lower, event.upper)
+        ]
         return counts, jnp.stack([jnp.broadcast_to(side, counts.below.shape) for side in sides])
 
     with ThreadPoolExecutor(1) as pool:

@@ -66,7 +66,8 @@ class Problem:
         objective: By default, the sum of weight times value.
         record: Samples for a backtest.
         check: Trouble to count on fresh samples, and to warn of.
-        samples: For the optimiser, unless the study says otherwise.
+        estimator: Unless the study says otherwise.
+        samples: For that estimator, likewise.
         verify: For the verification, likewise.
     """
 
@@ -77,6 +78,7 @@ class Problem:
     objective: Objective | None = None
     record: Record | None = None
     check: Check | None = None
+    estimator: str = "margin_kde"
     samples: int = 2**15
     verify: int = 200_000
 

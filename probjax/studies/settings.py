@@ -16,11 +16,11 @@ MAX_SEED = 2**32 - 1
 
 @dataclass(frozen=True)
 class Settings:
-    """How a study is solved. A count that is None is left to the problem."""
+    """How a study is solved. What is None is left to the problem."""
 
     level: float | None
     max_steps: int
-    estimator: str
+    estimator: str | None
     samples: int | None
     points: str
     seed: int
@@ -56,7 +56,7 @@ def read_variables(
 def read_settings(study: Section) -> Settings:
     optimize = optimize_table(study)
     sampling = study.table("sampling", ("estimator", "samples", "points", "seed", "verify"))
-    estimator = sampling.choice("estimator", ESTIMATORS, "margin_kde")
+    estimator = sampling.choice("estimator", ESTIMATORS, None)
     level = None
     if "optimize" in study:
         level = optimize.number("level")

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,7 @@ class Study:
         """
         event = self._problem.event
 
-        def by_name(function: Callable[..., ArrayLike]) -> Callable[..., ArrayLike]:
+        def by_name(function: Callable[..., Any]) -> Callable[..., ArrayLike]:
             return lambda decision, *rest: function(self._vector(decision), *rest)
 
         lower, upper = (
@@ -141,7 +142,7 @@ class Study:
         provenance = replace(
             self._provenance,
             seed=settings.seed,
-            estimator=settings.estimator,
+            estimator=settings.estimator or problem.estimator,
             samples=estimator.samples,
             points=settings.points,
         )
