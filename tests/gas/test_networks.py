@@ -1,0 +1,95 @@
+"""Random meshes and the GasLib networks, against the element laws and independent solutions."""
+
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from probjax.gas import Network, Simulator, Status
+from tests.gas.reference import network, pipe, random_network, study, worst_errors
+
+
+def solve_noisy(net, settings, samples):
+    """The nominal load, no load, the load reversed, and samples with 30 % noise."""
+    noise = np.random.default_rng(0).normal(1, 0.3, (samples, len(net.nodes)))
+    loads = np.vstack([net.load, 0 * net.load, -net.load, net.load * noise])
+    simulator = Simulator(net, **settings)
+
+    def solve(load):
+        state = simulator(load)
+        return state.pressure, state.flow, state.status
+
+    pressure, flow, status = jax.device_get(jax.jit(jax.vmap(solve))(loads))
+    assert (status < Status.NOT_CONVERGED).all()
+    for i in np.flatnonzero(status == Status.OK)[:6]:
+        assert max(worst_errors(net, settings, loads[i], pressure[i], flow[i])) < 1e-8
+    assert status[0] == status[1] == Status.OK
+    return pressure[0]
+
+
+@pytest.mark.parametrize(
+    ("seeds", "losses", "models"),
+    [
+        (range(8), False, {}),
+        (range(8, 12), True, {"compressibility": "cnga", "friction": "colebrook"}),
+    ],
+)
+def test_random_meshes_keep_mass_and_every_law(seeds, losses, models):
+    # Side by side in one network, the meshes need only one compilation.
+    nodes, arcs, settings = [], [], {"pressure": {}, "ratio": {}, "outlet_pressure": {}}
+    for seed in seeds:
+        net, own = random_network(seed, size=16, loops=5, losses=losses)
+        nodes += [replace(node, name=f"{seed}{node.name}") for node in net.nodes]
+        arcs += [
+            replace(arc, **{key: f"{seed}{getattr(arc, key)}" for key in ("name", "start", "end")})
+            for arc in net.arcs
+        ]
+        for key, values in settings.items():
+            values |= {f"{seed}{name}": value for name, value in own[key].items()}
+    solve_noisy(Network(nodes, arcs), settings | models, 200)
+
+
+@pytest.mark.parametrize("size", [11, 24, 40, 134, 135, 582, 4197])
+def test_gaslib_states_and_convergence(shared, size):
+    net, settings = study(shared, size)
+    rows = np.loadtxt(shared / f"expected/gaslib-{size}-state.csv", str, delimiter=",", skiprows=1)
+    pressure = solve_noisy(net, settings, 1_000 if size > 1_000 else 10_000)
+    assert len(rows) == len(pressure)
+    assert_allclose(pressure[net.node_index(rows[:, 0])], rows[:, 1].astype(float), 0, 1e-6)
+
+
+@pytest.mark.parametrize(("size", "compressibility"), [(24, "aga"), (582, 0.9), (4197, 0.9)])
+def test_gaslib_with_resistors(shared, size, compressibility):
+    net, settings = study(shared, size)
+    solve_noisy(net, settings | {"ignore_resistors": False, "compressibility": compressibility}, 61)
+
+
+def test_the_scip_solution(shared):
+    root = ElementTree.parse(shared / "data/gaslib/GasLib-40-scip-solution.lsf").getroot()
+
+    def values(tag):
+        found = (each for each in root.iter() if each.find(tag) is not None)
+        return {each.get("id"): float(each.find(tag).get("value")) for each in found}
+
+    pressure, flow, resistance = values("pressure"), values("flow"), values("LAMBDA")
+    net, _ = study(shared, 40)
+    signs = {"entry": -1, "exit": 1, "junction": 0}
+    nodes = [replace(n, height=0, load=signs[n.kind] * flow.get(n.name, 0)) for n in net.nodes]
+    simulator = Simulator(replace(net, nodes=nodes), {"source_1": pressure["source_1"]})
+    state = simulator(resistance=resistance)
+    assert len(resistance) == len(simulator.pipes) == 39
+    assert_allclose(state.pressure, [pressure[name] for name in net.node_names], 0, 1e-6)
+    assert_allclose(state.flow[net.arc_index(resistance)], [flow[k] for k in resistance], 0, 1e-5)
+
+
+def test_a_deep_chain_and_its_gradient():
+    size = 3_000
+    net = network(*(pipe(f"{i},", f"{i + 1},", 1e-3) for i in range(size)))
+    simulator, loads = Simulator(net, {"0,": 70}), np.full(size + 1, 0.01)
+    value, slope = jax.jit(jax.value_and_grad(lambda b: simulator(b).pressure[-1] ** 2))(loads)
+    flows = 0.01 * np.arange(size, 0, -1)
+    assert_allclose(value, 4900 - 1e-3 * (flows**2).sum(), 1e-12)
+    assert_allclose(slope[1:], -2e-3 * np.cumsum(flows), 1e-12)
