@@ -21,6 +21,9 @@ from probjax.water.simulator import STEP_SECONDS
 
 _OVERRIDES = ("bulk_decay", "wall_decay", "source", "initial")
 _KEYS = ("network", "hours", *_OVERRIDES, "booster", "age", "report_minutes", "step_seconds")
+# Each injection is a run of its own. Its outputs are mostly 0 and at times huge, which misleads
+# a kernel estimate.
+_SLOW_AND_SPIKY = {"estimator": "monte_carlo", "samples": 256, "verify": 2048}
 _LIMITS = ("min", "max", "nodes", "from_hour", "over_time")
 
 
@@ -109,10 +112,7 @@ class Water:
             return self._simulator(network, self._watched_hours, self._watched)
 
         if self._injection is not None:
-            model, rest = (
-                self._injection.model(watch(self._network)),
-                {"samples": 512, "verify": 4096},
-            )
+            model, rest = self._injection.model(watch(self._network)), _SLOW_AND_SPIKY
         else:
             assert self._uncertainty is not None
             factors = self._uncertainty.demand_factors

@@ -53,7 +53,8 @@ class Injection:
         def simulate(x: Decision, sample: Mapping[str, Array]) -> Array:
             return background + batched(sample["node"][0], sample["start"][0], sample["rate"][0])
 
-        return Model(simulate, self.distribution, [None, "injection.rate", "injection.start"])
+        # The place matters most and has no mean, so no input is ranked as a driver.
+        return Model(simulate, self.distribution, [None] * 3)
 
 
 def read(study: Section, uncertainty: Section, network: Network) -> Injection:

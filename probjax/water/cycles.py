@@ -8,17 +8,18 @@ from probjax.water.mixing import Terms, copies
 
 # The share of its last value that an unknown keeps, so that a closed cycle of pumps and valves,
 # which holds no water at all, still has a solution.
-_MEMORY = 1e-9
+_MEMORY = 1e-11
 
 
-def solve_cycles(terms: Terms, size: int, slots: int) -> tuple[Terms, np.ndarray]:
+def solve_cycles(terms: Terms, size: int, slots: int) -> tuple[Terms, np.ndarray, np.ndarray]:
     """Replace each set of such unknowns, x = A·x + b, by x = (I − A)⁻¹·b.
 
     The old unknown becomes b, so sources are added where they were, and x is a new one. Mass and
     mean age are exact. Over that age, about one cell, the slowest pipe's decay applies.
 
     Returns:
-        Terms without cycles, and for each old unknown the one that now holds its value.
+        Terms without cycles; for each old unknown the one that now holds its value; and for each
+        unknown the share of its node's water that it stands for, which is below 1 for a b.
     """
     holder = np.arange(size)
     instant = np.flatnonzero(terms.origin // slots == terms.target // slots)
@@ -27,7 +28,7 @@ def solve_cycles(terms: Terms, size: int, slots: int) -> tuple[Terms, np.ndarray
     _, group = connected_components(graph, connection="strong")
     inside = instant[group[origin] == group[target]]
     if not inside.size:
-        return terms, holder
+        return terms, holder, np.ones(size)
 
     members = np.unique(terms.target[inside])
     holder[members] = size + np.arange(members.size)
@@ -40,7 +41,8 @@ def solve_cycles(terms: Terms, size: int, slots: int) -> tuple[Terms, np.ndarray
     inside = inside[np.argsort(group[terms.target[inside]], kind="stable")]
     for chosen in np.split(inside, np.flatnonzero(np.diff(group[terms.target[inside]])) + 1):
         parts.append(_solved(terms.take(chosen), holder))
-    return Terms.join(parts), holder
+    circling = np.bincount(terms.target[inside], terms.weight[inside], size + members.size)
+    return Terms.join(parts), holder, 1 - (1 - _MEMORY) * circling
 
 
 def _solved(cycle: Terms, holder: np.ndarray) -> Terms:

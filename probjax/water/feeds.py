@@ -1,6 +1,7 @@
 """What initial data, reservoirs and sources put into the unknowns."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +23,7 @@ class Feeds(eqx.Module):
 
     Attributes:
         rows: The first unknown of each cell.
+        node: The node of each slot.
         outlet: The slot of the water that leaves each node.
         keeps: Whether a node is a reservoir that supplies its own quality.
         slot: Where each source acts.
@@ -34,6 +36,7 @@ class Feeds(eqx.Module):
     rows: Int[Array, " cells"]
     times: Float[Array, " cells"]
     period: Int[Array, " cells"]
+    node: Int[Array, " slots"]
     outlet: Int[Array, " nodes"]
     reservoirs: Bool[Array, " nodes"]
     keeps: Bool[Array, " nodes"]
@@ -69,19 +72,31 @@ class Feeds(eqx.Module):
         setpoints = tuple(i for i, source in enumerate(sources) if source.kind == "setpoint")
         dosed = cells.length @ (effect * cells.outflow[:, nodes][cells.period]) / 1000
         dosed[list(setpoints)] = np.nan
-        rows = np.arange(cells.times.size) * cells.slots
-        tables = rows, cells.times / HOUR, cells.period, cells.outlet, cells.kinds == "reservoir"
-        return cls(*tables, keeps, cells.outlet[nodes], effect, dosed, dilution, setpoints, size)  # pyright: ignore[reportArgumentType]
+        tables: dict[str, Any] = {
+            "rows": np.arange(cells.times.size) * cells.slots,
+            "times": cells.times / HOUR,
+            "period": cells.period,
+            "node": np.append(np.arange(len(cells.kinds)), cells.tanks),
+            "outlet": cells.outlet,
+            "reservoirs": cells.kinds == "reservoir",
+            "keeps": keeps,
+            "slot": cells.outlet[nodes],
+            "effect": effect,
+            "dosed": dosed,
+            "dilution": dilution,
+        }
+        return cls(**tables, setpoints=setpoints, size=size)
 
     def initial(self, quality: Float[Array, " nodes"], keeps: Array) -> Unknowns:
         """The state at hour 0, and what the reservoirs in `keeps` supply from then on."""
-        by_cell = jnp.where((self.rows == 0)[:, None] | keeps[None], quality[None], 0)
-        fed = jnp.zeros(self.size).at[self.outlet].set(quality)
-        return fed.at[self.rows[:, None] + jnp.arange(quality.size)[None]].set(by_cell)[:, None]
+        holds = (self.rows == 0)[:, None] | keeps[self.node][None]
+        by_cell = jnp.where(holds, quality[self.node][None], 0).ravel()
+        return jnp.pad(by_cell, (0, self.size - by_cell.size))[:, None]
 
     def add(self, fed: Unknowns, strength: Float[Array, "sources columns"]) -> Unknowns:
         """With all sources but the setpoints."""
-        strength = strength.at[np.array(self.setpoints, int)].set(0)
+        if self.setpoints:
+            strength = strength.at[np.array(self.setpoints)].set(0)
         places = self.rows[:, None] + self.slot[None]
         return fed.at[places].add(self.effect[..., None] * strength[None])
 

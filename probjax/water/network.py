@@ -212,6 +212,24 @@ class Network:
                     f"The hydraulics' {name} has shape {found}. Give ({axes}): {shape}."
                 )
 
+        self._check_balance()
+
+    def _check_balance(self) -> None:
+        """Coarsely: a solver's residual passes, but a wrong sign or unit does not."""
+        flow, demand = self.hydraulics.flow, self.hydraulics.demand
+        gained = -demand.T.copy()
+        np.add.at(gained, self.node_index(link.end for link in self.links), flow.T)
+        np.subtract.at(gained, self.node_index(link.start for link in self.links), flow.T)
+        excess = np.abs(gained) * np.array([[node.kind == "junction"] for node in self.nodes])
+        if excess.max() > 0.05 * np.abs(flow).max() + 1e-6:
+            node, period = np.unravel_index(excess.argmax(), excess.shape)
+            raise InputError(
+                f"The flows do not balance at {self.nodes[node].name!r} from hour "
+                f"{self.hydraulics.hours[period]:.4g}: inflow less outflow and demand is "
+                f"{gained[node, period]:.3g} m³/s. Check that the junction is supplied, and the "
+                "signs and units."
+            )
+
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {len(self.links)} links, {self.hydraulics})"
 

@@ -24,7 +24,7 @@ class Response(eqx.Module):
     """
 
     _table: Float[Array, "*outputs terms columns"]
-    _bases: tuple[Basis, ...] = ()
+    _bases: tuple[Basis, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(cls, function: Callable[[Array], Array], shape: int | tuple[int, ...]) -> "Response":

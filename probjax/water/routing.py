@@ -1,6 +1,7 @@
 """All characteristics of a run, worked out once, as a sparse linear system for JAX."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -26,6 +27,7 @@ class Routing(eqx.Module):
     origin: Places
     target: Places
     weight: Weights
+    share: Float[Array, " unknowns"]
     entered: Moment
     left: Moment
     reactions: Reactions
@@ -37,7 +39,7 @@ class Routing(eqx.Module):
     def of(cls, cells: Cells, nodes: np.ndarray) -> tuple["Routing", np.ndarray]:
         """The routing in NumPy, and for each cell and slot whether it lies on a short cycle."""
         regular = cells.times.size * cells.slots
-        terms, holder = solve_cycles(mix(cells), regular, cells.slots)
+        terms, holder, share = solve_cycles(mix(cells), regular, cells.slots)
         # Padding reads and writes one last unknown, with no weight.
         size = int(holder.max()) + 2
         vessels = len(cells.ends) + len(cells.tanks)
@@ -56,6 +58,7 @@ class Routing(eqx.Module):
             arrange(terms.origin, size - 1, np.int32),
             arrange(terms.target, size - 1, np.int32),
             arrange(terms.weight),
+            np.append(share, 0),  # pyright: ignore[reportArgumentType]
             moment(terms.entered),
             moment(terms.left),
             Reactions.of(cells),
@@ -72,12 +75,14 @@ class Routing(eqx.Module):
     def ageing(self) -> Weights:
         """The hours that each term adds to the mean age of its target."""
         shape = self.reactions.days.size, self.vessels
-        return self.weight * self.integral(jnp.full(shape, 24.0))
+        return self.weight * self.share[self.origin] * self.integral(jnp.full(shape, 24.0))
 
     def integral(self, rates: Float[Array, "periods vessels"]) -> Weights:
         """The integral of a daily rate over each term's stay in its vessel."""
         gained = rates * self.reactions.days[:, None]
-        before, rates = (jnp.cumsum(gained, axis=0) - gained).ravel(), rates.ravel()
+        # A scan compiles faster than cumsum, and its totals never fall by rounding.
+        _, before = jax.lax.scan(lambda total, more: (total + more, total), 0 * gained[0], gained)
+        before, rates = before.ravel(), rates.ravel()
         entered, left = self.entered, self.left
         # Whole periods first: within one period they cancel exactly, also in single precision.
         whole = before[left.place] - before[entered.place]

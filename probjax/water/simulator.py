@@ -80,13 +80,12 @@ class Simulator(eqx.Module):
         cells = Cells.of(network, times, step_seconds)
         routing, cyclic = Routing.of(cells, positions)
         feeds = Feeds.of(cells, self.sources, routing.size, cyclic)
-        with jax.ensure_compile_time_eval():
-            self._routing, self._feeds = jax.device_put((routing, feeds))
-        self.strength = floats([source.strength for source in self.sources])
-        self.initial = floats([node.initial for node in network.nodes])
-        self.bulk_decay = floats([link.bulk_decay for link in network.links])
-        self.wall_decay = floats([link.wall_decay for link in network.links])
-        self.tank_decay = floats([network.nodes[tank].bulk_decay for tank in cells.tanks])
+        self._routing, self._feeds = jax.device_put((routing, feeds))
+        self.strength = _leaf(self.sources, "strength")
+        self.initial = _leaf(network.nodes, "initial")
+        self.bulk_decay = _leaf(network.links, "bulk_decay")
+        self.wall_decay = _leaf(network.links, "wall_decay")
+        self.tank_decay = _leaf([network.nodes[tank] for tank in cells.tanks], "bulk_decay")
 
     def __call__(
         self,
@@ -264,6 +263,10 @@ def _in_blocks(solve: Any, size: int, *arrays: Array) -> Float[Array, "columns h
 def _unfolded(routing: Routing, feeds: Feeds) -> tuple[Routing, Feeds]:
     """Where a caller's `jit` closes over these tables, XLA would spend minutes folding them."""
     return jax.lax.optimization_barrier((routing, feeds))
+
+
+def _leaf(records: Sequence[Any], name: str) -> Array:
+    return jax.device_put(np.array([getattr(record, name) for record in records], dtype=float))
 
 
 def _report_hours(hours: Iterable[float] | None, end: float) -> np.ndarray:
