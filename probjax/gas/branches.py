@@ -104,6 +104,16 @@ class Branches:
         level = given + (1 - overridden) * self.rough_resistance(roughness, jnp)
         return Terms((scale * level * laws.climb_factor(self.exponent, np)).astype(scale.dtype))
 
+    def stand_in(self, terms: Terms) -> Array:
+        """A φ for the part of each sample's law that grows about as q·|q|."""
+        if terms.scale is None:
+            return terms.resistance
+        each = self.constants
+        roughness = each["roughness"]
+        pipe = self.rough_resistance(roughness) if self.friction != "laminar" else each["fittings"]
+        own = jnp.asarray((pipe + each["drag"])[:, None], terms.scale.dtype)
+        return terms.scale * (terms.resistance + terms.from_geometry * own)
+
     def _column(self, name: str, like: Array) -> Array:
         return jnp.asarray(self.constants[name][:, None], like.dtype)
 

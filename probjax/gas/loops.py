@@ -57,6 +57,7 @@ class Loops:
         self.C, self.E, self.F = (each[:, self.core] for each in (flows, closure, approach))
         self.all_flows, self.flows = Operator([flows.T]), Operator([self.C.T])
         self.closure, self.approach = Operator([self.E]), Operator([self.F])
+        self.around = Operator([abs(self.C)])
         self.pad_driven = Operator([selection(len(plain) + np.arange(len(gains)), self.count).T])
         self._plan_jacobian(set(range(len(plain), self.count)))
 

@@ -1,7 +1,8 @@
 """Everything about a network and its operation that is fixed, and the simulation of a sample."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -101,6 +102,9 @@ class Model:
             float(pressures.max()),
             self.block,
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self.network, self.operation, not self._with_losses, self.loaded)
 
     def _refuse_contradictions(self, levels: Levels, ratio: Any, pressures: Any) -> None:
         """Round a loop without friction the settings must agree, up to its fixed losses."""
@@ -216,8 +220,11 @@ class Model:
         status = jnp.where(solved & ~physical, Status.NEGATIVE_PRESSURE, status).astype(jnp.int32)
         return State(jnp.where(physical, signed, jnp.nan), *numbers, backwards & solved, status)  # pyright: ignore[reportCallIssue]
 
-    @partial(jax.jit, static_argnums=0)
-    def simulate(self, inputs: Inputs) -> State:
+    @cached_property
+    def simulate(self) -> Callable[[Inputs], State]:
+        return jax.jit(self._simulate)
+
+    def _simulate(self, inputs: Inputs) -> State:
         nodes, arcs, stations = len(self.network.nodes), len(self.network.arcs), self._stations
         compressors = sum(link.arc.kind == "compressor" for link in stations)
         rows = (nodes, nodes, arcs, len(inputs.pressure), len(stations), compressors)

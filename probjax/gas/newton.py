@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -95,10 +94,12 @@ class Newton:
 
     def _iterate(self, problem: Problem) -> tuple[Unknowns, Array]:
         samples = max(each.shape[1] for each in jax.tree.leaves(problem))
-        dtype, branches = problem.base_flow.dtype, self.branches
+        # Inside `shard_map`, this zero varies between devices wherever an input does.
+        zero = sum(jnp.zeros_like(each, shape=()) for each in jax.tree.leaves(problem))
+        branches = self.branches
 
         def zeros(rows: int) -> Array:
-            return jnp.zeros((rows, samples), dtype)
+            return jnp.broadcast_to(zero, (rows, samples))
 
         first = zeros(self.loops.count)
         if self.start is not None:
@@ -125,7 +126,7 @@ class Newton:
         precision = float(jnp.finfo(flow.dtype).eps) ** 0.38
         drop, slope = self._drop_and_slope(flow, problem.terms, squares)
         residual = self._residual_of(drop, x, problem)
-        turning = 0.0
+        turning, resistance = 0.0, branches.stand_in(problem.terms)
         if leaning is not None:
             # A fixed loss is flat on both sides of its jump, and plain Newton would hop across
             # it for ever. The primal-dual method carries a separate estimate of its direction.
@@ -134,15 +135,16 @@ class Newton:
             turning = (1 - jnp.where(sliding, leaning * jnp.sign(flow), 0)) / size
             full = branches.full_loss(flow, problem.terms, squares)
             slope += jnp.where(sliding, full * turning, 0)
+            resistance += full / (branches.flow_scale**2 + flow**2)
         step, error = residual.loop_flow, jnp.zeros_like(before)
         if self.start is not None:
-            total = self.start.resistance[:, None]
+            total = self.loops.around @ resistance
             # From rest, a gap R drives the flow √(R/φ); the slope there would give far more.
-            least = jnp.sqrt(jnp.abs(step) * jnp.asarray(total, flow.dtype))
+            least = jnp.sqrt(jnp.abs(step) * total)
             step = self.loops.elimination.solve(self._table(slope, problem, least), step)
             # After a step δ the gap is at most φ·δ².
-            reach = np.minimum(branches.flow_scale, self.pressure_scale / np.sqrt(total))
-            error = _largest(step * jnp.asarray(1 / (precision * reach), flow.dtype))
+            weight = jnp.maximum(1 / branches.flow_scale, jnp.sqrt(total) / self.pressure_scale)
+            error = _largest(step * (weight / precision))
         if x.fall is None:
             return Unknowns(x.loop_flow - step, None), None, error
         change = self.loops.flows @ step
@@ -198,7 +200,7 @@ def _refine(inverse: Any, times: Any, right_side: Unknowns) -> Unknowns:
         moving = _largest(jnp.concatenate(step)) > tolerance * _largest(jnp.concatenate(x))
         return x, jnp.any(moving), count + 1
 
-    state = (jax.tree.map(jnp.zeros_like, right_side), jnp.array(True), 0)
+    state = (jax.tree.map(jnp.zeros_like, right_side), jnp.ones_like(right_side.fall, bool, ()), 0)
     return jax.lax.while_loop(lambda state: state[1] & (state[2] < MOST_STEPS), advance, state)[0]
 
 

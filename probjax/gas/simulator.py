@@ -124,6 +124,9 @@ class Simulator(eqx.Module):
         inputs = self._inputs(load, pressure, ratio, outlet_pressure, resistance, roughness)
         return self._model.simulate(inputs)
 
+    def __hash__(self) -> int:
+        return hash(self._model)  # Arrays have no hash, and `jax.jit(simulator)` needs one.
+
     def _inputs(self, *given: Values) -> Inputs:
         load, pressure, ratio, outlet_pressure, resistance, roughness = given
         overridden = np.full(len(self.pipes), float(resistance is not None))

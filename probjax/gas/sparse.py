@@ -18,8 +18,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 # Costs, in units of one gathered number.
-_DENSE_COST = 0.3
+_DENSE_COST = 0.18
 _KERNEL_COST = 150
+_COMPILE_COST = 10  # Of each gather; keeps tiny maps dense, which compiles sooner.
 _WIDEST_GATHER = 12
 _SMALL = 16_384
 _STRIDE = 4
@@ -201,7 +202,9 @@ def _gathers(row: Any, place: Any, column: Any, value: Any, count: int) -> _Plan
             total += rows if (weight == 1).all() else jnp.asarray(weight, x.dtype) * rows
         return total
 
-    return _Plan(_KERNEL_COST + count * (width + 1), lambda x: apart(apply, x))
+    return _Plan(
+        _KERNEL_COST + count * (width + 1) + _COMPILE_COST * width, lambda x: apart(apply, x)
+    )
 
 
 def _apply(x: Array, *, operator: Operator) -> Array:

@@ -12,8 +12,7 @@ from probjax.gas.loops import Loops
 from probjax.gas.sparse import Operator
 
 _STEPS = 60
-_NEGLIGIBLE = 1e-4
-_COLUMNS_AT_ONCE = 256
+_MOST_INVERTED = 64
 
 
 class Start:
@@ -23,7 +22,7 @@ class Start:
         self, loops: Loops, resistance: np.ndarray, base_flow: np.ndarray, head: Any, excess: Any
     ) -> None:
         flows, closure = loops.C.T, loops.E + sp.diags_array(excess) @ loops.F
-        self.resistance = total = abs(loops.C) @ resistance
+        total = abs(loops.C) @ resistance
         scale = max(np.abs(base_flow).max(), np.sqrt(np.abs(head) / total).max())
         loop_flow, flow = np.zeros(loops.count), base_flow
 
@@ -46,33 +45,26 @@ class Start:
         self.largest_flow = float(np.abs(flow).max())
         # Where nothing flows, √φ shares a new load as parallel pipes would.
         idle = 1e-6 * (self.largest_flow or 1.0) * np.sqrt(resistance * np.median(resistance))
-        weighted, jacobian = linearise(2 * resistance * np.abs(flow) + idle)
-        inverse = _sparse_inverse(jacobian)
-        self._response = Operator([-inverse, weighted])
-        self._inverse = Operator([inverse])
-        self._offset = loop_flow - self._response @ base_flow
+        slope = 2 * resistance * np.abs(flow) + idle
+        weighted, jacobian = linearise(slope)
+        self._offset = loop_flow + splu(jacobian).solve(weighted @ base_flow)
         self._head, self._softness = head, total / jacobian.diagonal() ** 2
+        self._elimination, self._table = loops.elimination, loops.jacobian(slope, excess)
+        self._inverse, self._response = None, Operator([weighted])
+        if loops.count <= _MOST_INVERTED:
+            inverse = np.linalg.inv(jacobian.toarray())
+            self._inverse, self._response = Operator([inverse]), Operator([inverse, weighted])
 
     def __call__(self, base_flow: Array, head: Array | None) -> Array:
         def column(values: np.ndarray) -> Array:
             return jnp.asarray(values[:, None], base_flow.dtype)
 
-        offset = column(self._offset)
+        step = self._response @ base_flow
         if head is not None:
             # A large change of head drives a flow that grows only as its root.
             change = head - column(self._head)
             change /= jnp.sqrt(1 + jnp.abs(change) * column(self._softness))
-            offset -= self._inverse @ change
-        return offset + self._response @ base_flow
-
-
-def _sparse_inverse(square: Any) -> sp.csr_array:
-    """The inverse, without the entries that are negligible beside the diagonal."""
-    size, factors, parts = square.shape[0], splu(square), []
-    weight, identity = np.sqrt(np.abs(square.diagonal())), sp.eye_array(size, format="csc")
-    for first in range(0, size, _COLUMNS_AT_ONCE):
-        columns = slice(first, first + _COLUMNS_AT_ONCE)
-        part = factors.solve(identity[:, columns].toarray())
-        part[np.abs(part) * np.outer(weight, weight[columns]) < _NEGLIGIBLE] = 0
-        parts.append(sp.csr_array(part))
-    return sp.csr_array(sp.hstack(parts))
+            step += change if self._inverse is None else self._inverse @ change
+        if self._inverse is None:
+            step = self._elimination.solve(column(self._table), step)
+        return column(self._offset) - step
