@@ -74,7 +74,14 @@ def read_gas_tables(
 
 def network_from_tables(node_table: Table, arc_table: Table, gas: Gas) -> Network:
     nodes, pressure = [], {}
-    for row, fields in enumerate(_records(node_table, _node_columns(gas), ["name"])):
+    records = _records(node_table, _node_columns(gas), ["name"])
+    without = [row for row, fields in enumerate(records) if "height" not in fields]
+    if without and any(fields.get("height") for fields in records):
+        doubt = node_table.error(
+            without[0], "There is no height, so it is 0. Other nodes have one."
+        )
+        warnings.warn(str(doubt), stacklevel=3)
+    for row, fields in enumerate(records):
         with _in_row(node_table, row):
             if "pressure" in fields:
                 pressure[fields["name"]] = fields["pressure"]
@@ -94,6 +101,10 @@ def network_from_tables(node_table: Table, arc_table: Table, gas: Gas) -> Networ
                 if setting in fields:
                     values[name] = fields.pop(setting)
             arcs[name] = _arc(name, start, end, fields)
+    touched = {name for arc in arcs.values() for name in (arc.start, arc.end)}
+    for row, node in enumerate(nodes):
+        if node.name not in touched:
+            raise node_table.error(row, f"No pipe leads to {node.name!r}. Add one, or remove this.")
     operation = Operation(pressure, settings["ratio"], settings["outlet_pressure"], tuple(closed))
     try:
         return Network(tuple(nodes), tuple(arcs.values()), gas, operation)

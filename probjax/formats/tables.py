@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -127,7 +127,7 @@ def read_table(
 
 def _rows(text: str, separator: str, path: FilePath) -> Iterator[tuple[int, list[str]]]:
     """The rows that hold anything, with their line numbers."""
-    reader = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     line = 1
     try:
         for raw in reader:
@@ -141,10 +141,6 @@ def _rows(text: str, separator: str, path: FilePath) -> Iterator[tuple[int, list
         raise InputError(
             f'{path}, line {line}: a quote (") is never closed, or a cell is far too long. Mend it.'
         ) from None
-
-
-def _lines(text: str) -> Iterable[str]:
-    return ("\n" if line.startswith("```") else line for line in io.StringIO(text))
 
 
 def _find_header(

@@ -28,6 +28,7 @@ _NOT_TEXT = {
     b"%PDF": "a PDF document",
 }
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*?encoding\s*=\s*["']([\w.-]+)["']""")
+_CODE_FENCE = re.compile(r"```\w*(?=\n)")
 _WORD_BEYOND_ASCII = re.compile(r"\w{0,20}[^\x00-\x7f]\w{0,20}")
 
 
@@ -42,6 +43,8 @@ def read_text(path: FilePath, encoding: str | None = None, *, max_bytes: int = M
     """
     text = _decode(_read_bytes(Path(path), max_bytes), encoding, path)
     text = text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if fence := _CODE_FENCE.match(text):
+        text = text[fence.end() :].rstrip().removesuffix("```")
     content = text.rstrip("\x00\x1a\n ")
     if "\x00" in content:
         raise InputError(f"{path} holds NUL bytes, so it is not text. Save it as UTF-8 text.")

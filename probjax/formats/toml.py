@@ -11,12 +11,12 @@ MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32
 
 _STRING_OR_COMMENT = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*""")
+_STRING_OR_ODD_SPACE = re.compile(f"({_STRING_OR_COMMENT.pattern})|[\u00a0\u202f\u200b\u3000]")
 _LONG_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_DEPTH}}}")
 _ADVICE = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point, and no thousands separator."),
     (r"=\s*[-+]?(\.\d|\d+\.(?!\d))", "Write a digit on both sides of a decimal point."),
     (r"[“”„‘’]", 'Use straight quotes (").'),
-    (r"[\u00a0\u202f\u200b]", "Replace the no-break or zero-width space with an ordinary one."),
     (r'"[^"]*\\', "Write paths with / in place of \\."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*[-+]?[\d.]+\s*%", "Write a share as a fraction: 0.9 for 90 %."),
@@ -29,6 +29,7 @@ _ADVICE = (
 def read_toml(path: FilePath) -> dict[str, Any]:
     """The tables of a TOML file."""
     text = read_text(path, max_bytes=MAX_BYTES)
+    text = _STRING_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
     _check_depth(text, path)
     try:
         return tomllib.loads(text)

@@ -26,6 +26,9 @@ _BY_KIND = {
     "extra_load": ("extra_load", "extra load", True),
 }
 
+# Up to an effort of nodes + cycles²: the samples to optimise on, and those to verify on.
+_SAMPLE_COUNTS = ((300, 2**16, 200_000), (2000, 2**13, 50_000), (np.inf, 2**11, 20_000))
+
 
 def load(study: Section) -> "GasStudy":
     return GasStudy(study)
@@ -91,7 +94,9 @@ class GasStudy:
         def simulate(x: Decision, sample: Sample) -> Array:
             return limits.observe(self._simulate(x, sample))
 
-        is_large = len(self._network.nodes) > 400
+        nodes, arcs = len(self._network.nodes), len(self._network.arcs)
+        effort = nodes + max(arcs - nodes + 1, 0) ** 2
+        samples, verify = next(counts for most, *counts in _SAMPLE_COUNTS if effort <= most)
         return Problem(
             Event(simulate, Independent(parts), limits.lower, limits.upper),
             limits.outputs,
@@ -102,8 +107,8 @@ class GasStudy:
             objective=self._objective,
             record=record,
             check=self._check(),
-            samples=2**13 if is_large else 2**16,
-            verify=50_000 if is_large else 200_000,
+            samples=samples,
+            verify=verify,
         )
 
     def _simulate(self, x: Decision | None, sample: Sample) -> gas.State:

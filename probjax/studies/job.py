@@ -72,7 +72,7 @@ def run(
     with ThreadPoolExecutor(1) as pool:
         progress("Compiling")
         assessed = compile_ahead(pool, assess, event, x, key)
-        survey = Survey(problem, x, key, min(count, problem.verify), pool)
+        survey = Survey(problem, x, key, min(count, problem.verify) // 8 + 1, pool)
         replayed = record and compile_ahead(pool, backtest, event, x, record.rows)
         if settings.level is None:
             progress(f"Estimating the probability on {estimator.samples:,} samples")
