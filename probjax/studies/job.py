@@ -120,7 +120,7 @@ def _optimize(
     objective = problem.objective or _weighted_sum(variables)
     sign = -1 if objective.maximize else 1
     start, low, high = np.array([(each.start, each.min, each.max) for each in variables]).T
-    solution = minimize(
+    solution = (problem.minimize or minimize)(
         lambda x: sign * objective.function(x),
         start,
         ChanceConstraint(problem.event, level),

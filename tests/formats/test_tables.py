@@ -42,7 +42,7 @@ def network(tmp_path):
         "day;Süd;north\n02.01.2024;1.234,5;−2\n03.01.2024;0,25;3",
         "day\tSüd\tnorth\n1/2/24\t1\u00a0234,5\t-2\n1/3/24\t0,25\t3",
         'sep=,\n"day","Süd","north"\n45293,"1,234.5",-2\n45294,2.5E-1,3',
-        "Loads; north\nExported: now\n\nDate , SÜD , North ,\n2 Jan, 1234.5, -2,\n,,,\n3, .25, 3,\n",
+        "Loads; north\nBy: us\n\nDate , SÜD , North ,\n2 Jan, 1234.5, -2,\n,,,\n3, .25, 3,\n",
         "north,note,Su\u0308d\n-2,cold,1234.5\n3,,0.25",
     ],
 )

@@ -67,7 +67,7 @@ def test_the_event_takes_a_decision_by_name(sale):
     estimate = pj.probability(
         loaded.event,
         {"extra_load.a": 0.3},
-        pj.MonteCarlo(4096, points="sobol"),
+        pj.MonteCarlo(65_536, points="sobol"),
         key=jax.random.key(0),
     )
     assert estimate.value == pytest.approx(NormalDist(4.3, 0.5).cdf(CAPACITY), abs=3e-3)
