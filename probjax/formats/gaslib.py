@@ -7,6 +7,7 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -170,7 +171,8 @@ def _loss(element: Element, side: str) -> Loss:
 def _arc(element: Element, gas: Gas) -> Arc:
     if element.tag not in _ARCS:
         raise unknown("kind of connection", element.tag, _ARCS)
-    kind, details = _ARCS[element.tag], {}
+    kind = _ARCS[element.tag]
+    details: dict[str, Any] = {}
     if kind == "pipe":
         for tag in ("length", "diameter", "roughness"):
             details[tag] = _quantity(element, tag, _LENGTH)

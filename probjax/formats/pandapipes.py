@@ -257,7 +257,7 @@ def _convert(net: Mapping[str, Any]) -> Network:
 def _supplied_part(network: Network) -> Network:
     """Like pandapipes, leave out what no external grid reaches."""
     operation, closed = network.operation, set(network.operation.closed)
-    graph = nx.Graph((arc.start, arc.end) for arc in network.arcs if arc.name not in closed)
+    graph: Any = nx.Graph((arc.start, arc.end) for arc in network.arcs if arc.name not in closed)
     graph.add_edges_from((0, name) for name in operation.pressure)
     if not operation.pressure:
         return network

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -145,7 +146,9 @@ class Branches:
         if self.can_stick:
             loss = column("loss") * self.direction(flow)
             drop += laws.fixed_drop(loss, _upstream(flow, squares))
-            drop += jnp.sign(column("loss")) * self.creep(flow) / self.flow_scale**2 * 1e-3 * flow
+            # Zero, but with a slope, so that a loop of fixed losses alone is not singular.
+            slope = column("loss") * self.creep(flow) / self.flow_scale**2
+            drop += slope * (flow - jax.lax.stop_gradient(flow))
         return terms.scale * drop
 
     def creep(self, like: Array) -> float:

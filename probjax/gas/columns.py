@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
@@ -107,6 +108,13 @@ def _run(*arguments: Array, call: _Call) -> list[Array]:
     return call(*arguments)
 
 
+def _run_pruned(*arguments: Array, call: _Call) -> list[Array]:
+    """XLA would drop unused work too, but only after it had been planned and lowered."""
+    traced = jax.make_jaxpr(call)(*arguments)
+    pruned, _ = pe.dce_jaxpr(traced.jaxpr, [True] * len(call.kept), instantiate=True)
+    return jax.core.eval_jaxpr(pruned, traced.consts, *arguments)
+
+
 def _shapes(*arguments: Any, call: _Call) -> list[Any]:
     samples = _samples(arguments, call.axis)
     widest = next(x for x in arguments if x.shape[call.axis] == samples)
@@ -146,7 +154,7 @@ def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list
 
     def partly(*values: Array) -> list[Array]:
         moved = dict(zip(moving, values, strict=True))
-        return call(*(moved.get(i, x) for i, x in enumerate(primals)))
+        return call(*(dict(enumerate(primals)) | moved).values())
 
     results, slopes = jax.jvp(partly, [primals[i] for i in moving], [tangents[i] for i in moving])
     return results, [
@@ -169,7 +177,7 @@ _columns_p = Primitive("columnwise")
 _columns_p.multiple_results = True
 _columns_p.def_impl(_run)
 _columns_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_columns_p, mlir.lower_fun(_run, multiple_results=True))
+mlir.register_lowering(_columns_p, mlir.lower_fun(_run_pruned, multiple_results=True))
 batching.primitive_batchers[_columns_p] = _batch
 ad.primitive_jvps[_columns_p] = _jvp
 pe.dce_rules[_columns_p] = _drop_unused

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import splu
 
 from probjax.gas import laws
 from probjax.gas.branches import Branches
+from probjax.gas.elements import Loss
 from probjax.gas.loops import Loops, Sweep, cycle_matrix
-from probjax.gas.network import Loss, Network
+from probjax.gas.network import Network
 from probjax.gas.sparse import Operator, selection
 from probjax.gas.topology import Forest, Link
 

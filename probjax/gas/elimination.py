@@ -17,7 +17,7 @@ from probjax.gas.sparse import apart, take_rows
 
 _ZERO, _ONE = 0, 1
 _MOST_UNROLLED = 32
-_STEP_COST = 4  # What a step of the loop costs, in operations.
+_WIDEST_STEP = 64
 
 
 class _Operation(NamedTuple):
@@ -136,17 +136,18 @@ class Elimination:
     @cached_property
     def _tape(self) -> tuple[np.ndarray, np.ndarray]:
         """Operands as (step, operand, place in the step), and where the results end up."""
-        plans = [(width, self._schedule(width)) for width in (4, 8, 16, 32, 64, 128)]
-        width, steps = min(plans, key=lambda plan: len(plan[1]) * (plan[0] + _STEP_COST))
+        # The longest chain of dependencies bounds the steps from below; wider ones stay empty.
+        width = int(np.clip(np.ceil(len(self._operations) / max(self._levels)), 4, _WIDEST_STEP))
+        steps = self._schedule(width)
         tape = np.full((len(steps), 2 + 2 * self._fan_in, width), _ZERO, np.int32)
         tape[:, 1] = _ONE
-        position = np.arange(len(self._levels), dtype=np.int32)
+        position = list(range(len(self._levels)))
         for number, step in enumerate(steps):
             for place, each in enumerate(step):
                 operands = self._operations[each].operands
-                tape[number, : len(operands), place] = position[operands]
+                tape[number, : len(operands), place] = [position[at] for at in operands]
                 position[self._inputs + each] = self._inputs + number * width + place
-        return tape, position[self._results]
+        return tape, np.array([position[at] for at in self._results], np.int32)
 
     def _schedule(self, width: int) -> list[list[int]]:
         """Pack operations into steps; those with the longest way still to go come first."""

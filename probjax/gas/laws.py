@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from probjax.gas.network import Gas
+from probjax.gas.elements import Gas
 
 GRAVITY = 9.80665
 SMOOTHEST = 1e-8  # m. Nikuradse's law is for rough pipes, and has no friction at zero roughness.

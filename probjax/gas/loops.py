@@ -40,7 +40,7 @@ class Loops:
         cycles = [short[chord] for chord in plain]
         self.cycles = cycle_matrix(cycles + [forest.cycle(k) for k in self.driven], len(links))
 
-        def rows(cycles: list[Cycle], paths: list[Cycle]) -> sp.csr_array:
+        def rows(cycles: list[Cycle], paths: list[Cycle]) -> Any:
             return cycle_matrix(cycles + paths, len(links))[:, branches]
 
         empty: list[Cycle] = [{} for _ in plain]

@@ -189,7 +189,7 @@ class Model:
     def base_flow(self, load: Array) -> Array:
         return self._carry @ load + jnp.asarray(self._steady[:, None], load.dtype)
 
-    def squared_pressures(self, drop: Array, shown: Any) -> list[Array]:
+    def squared_pressures(self, drop: Any, shown: Any) -> list[Array]:
         """p² at the nodes, and at the inlets and the outlets of the stations."""
         pairs = zip(self._falls, shown, strict=True)
         return [gain * (base - fall @ drop) for fall, (gain, base) in pairs]

@@ -5,7 +5,7 @@ planned as a few row gathers or a small dense product, whichever costs less.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -62,8 +62,12 @@ class Operator:
 
     @cached_property
     def _kernel(self) -> Callable[[Array], Array]:
-        if self.shape[0] * self.shape[1] <= _SMALL:
-            return _plan(self @ sp.eye_array(self.shape[1], format="csr")).apply
+        rows, columns = self.shape
+        if rows * columns <= _SMALL:  # Multiply it out, from its narrow side.
+            identity = sp.eye_array(min(rows, columns), format="csr")
+            return _plan(
+                self @ identity if columns <= rows else (self.transposed @ identity).T
+            ).apply
         kernels = {
             id(factor): factor._kernel if isinstance(factor, Operator) else _plan(factor).apply
             for product in self.products
@@ -129,10 +133,12 @@ def _depths(parent: np.ndarray) -> np.ndarray:
 
 
 def take_rows(x: Array, indices: Any) -> Array:
-    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """`x[indices]` for a matrix, without the bounds checks and the cost of tracing them."""
+    numbers = jax.lax.GatherDimensionNumbers((1,), (0,), (0,))
+    return jax.lax.gather(x, indices[:, None], numbers, (1, x.shape[1]), mode="promise_in_bounds")
 
 
-def apart(function: Callable[..., Array], *arguments: Any) -> Array:
+def apart(function: Callable[..., Array], *arguments: Any) -> Any:
     """`function(*arguments)`, which XLA does not fuse with what comes before or after.
 
     On a CPU it would fuse a chain of gathers into one loop that recomputes every operand for
@@ -196,11 +202,11 @@ def _gathers(row: Any, place: Any, column: Any, value: Any, count: int) -> _Plan
     indices[place, row], weights[place, row, 0] = column, value
 
     def apply(x: Array) -> Array:
-        total = jnp.zeros((count, x.shape[1]), x.dtype)
+        terms = []
         for index, weight in zip(indices, weights, strict=True):
             rows = take_rows(x, index)
-            total += rows if (weight == 1).all() else jnp.asarray(weight, x.dtype) * rows
-        return total
+            terms.append(rows if (weight == 1).all() else jax.lax.mul(weight.astype(x.dtype), rows))
+        return reduce(jax.lax.add, terms) if terms else jnp.zeros((count, x.shape[1]), x.dtype)
 
     return _Plan(
         _KERNEL_COST + count * (width + 1) + _COMPILE_COST * width, lambda x: apart(apply, x)

@@ -14,7 +14,8 @@ import networkx as nx
 import numpy as np
 
 from probjax.errors import InputError
-from probjax.gas.network import Arc, Loss, Network, Operation
+from probjax.gas.elements import Arc, Loss
+from probjax.gas.network import Network, Operation
 
 Cycle = dict[int, int]  # Links, each with +1 or -1 for the direction in which it is passed.
 

@@ -1,0 +1,210 @@
+"""The parts of a gas network, in bar (absolute), kg/s, metres and kelvin."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from probjax.errors import InputError, unknown
+
+NODE_KINDS = ("entry", "exit", "junction")
+ARC_KINDS = ("pipe", "short_pipe", "valve", "control_valve", "compressor", "resistor")
+
+
+def _check_numbers(
+    owner: Any,
+    label: str,
+    positive: Iterable[str] = (),
+    non_negative: Iterable[str] = (),
+    finite: Iterable[str] = (),
+    limits: Iterable[str] = (),
+) -> None:
+    """Check the named fields of a frozen record, and store them as plain floats."""
+    rules = (
+        (positive, "a positive number", lambda value: 0 < value < math.inf),
+        (non_negative, "a number that is not negative", lambda value: 0 <= value < math.inf),
+        (finite, "a finite number", math.isfinite),
+        (limits, "a number", lambda value: not math.isnan(value)),
+    )
+    for names, wanted, holds in rules:
+        for name in names:
+            given: Any = getattr(owner, name)
+            if given is None and owner.__dataclass_fields__[name].default is None:
+                continue
+            try:
+                value = float(math.nan if given is None else given)
+            except (TypeError, ValueError):
+                value = math.nan
+            if not holds(value):
+                raise InputError(f"{label} has {name} = {given!r}. Give {wanted}.")
+            object.__setattr__(owner, name, value)
+
+
+def _check_order(label: str, quantity: str, lower: float, upper: float) -> None:
+    if lower > upper:
+        raise InputError(
+            f"{label} has crossed limits: {quantity}_min {lower:g} is above "
+            f"{quantity}_max {upper:g}. Swap or widen them."
+        )
+
+
+@dataclass(frozen=True)
+class Gas:
+    """The gas, which is the same everywhere. The defaults are a typical natural gas.
+
+    Attributes:
+        molar_mass: kg/kmol.
+        temperature: K.
+        norm_density: kg/m³ at norm conditions; converts norm volumes to mass.
+        critical_pressure: Pseudocritical pressure in bar.
+        critical_temperature: Pseudocritical temperature in K.
+        viscosity: Pa·s.
+        isentropic_exponent: For compressor power.
+    """
+
+    molar_mass: float = 18.0
+    temperature: float = 283.15
+    norm_density: float = 0.805
+    critical_pressure: float = 46.0
+    critical_temperature: float = 200.0
+    viscosity: float = 1.1e-5
+    isentropic_exponent: float = 1.3
+
+    def __post_init__(self) -> None:
+        _check_numbers(self, "The gas", positive=[each.name for each in fields(self)])
+        if self.isentropic_exponent <= 1:
+            raise InputError("The gas needs an isentropic_exponent above 1, such as 1.3.")
+
+    @property
+    def specific_constant(self) -> float:
+        """The specific gas constant in J/(kg·K)."""
+        return 8314.462618 / self.molar_mass
+
+
+@dataclass(frozen=True)
+class Node:
+    """A place where arcs meet.
+
+    Attributes:
+        name: Unique among the nodes.
+        kind: "entry", "exit" or "junction".
+        load: The nominal withdrawal in kg/s; negative where gas enters.
+        height: m.
+        pressure_min: bar.
+        pressure_max: bar.
+        position: (x, y), for drawing only.
+    """
+
+    name: str
+    kind: str = "junction"
+    load: float = 0.0
+    height: float = 0.0
+    pressure_min: float = 0.0
+    pressure_max: float = math.inf
+    position: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        label = f"Node {self.name!r}"
+        if self.kind not in NODE_KINDS:
+            raise unknown(f"kind of node {self.name!r}:", self.kind, NODE_KINDS)
+        _check_numbers(
+            self, label, finite=("load", "height"), limits=("pressure_min", "pressure_max")
+        )
+        _check_order(label, "pressure", self.pressure_min, self.pressure_max)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A local pressure loss: either by drag or of a fixed size.
+
+    Attributes:
+        drag: The drag factor ζ, which needs a `diameter`.
+        diameter: m.
+        pressure: bar, lost in the direction of the flow.
+    """
+
+    drag: float = 0.0
+    diameter: float | None = None
+    pressure: float = 0.0
+
+    def __post_init__(self) -> None:
+        _check_numbers(self, "A loss", positive=["diameter"], non_negative=("drag", "pressure"))
+        if self.drag and self.diameter is None:
+            raise InputError("A loss with a drag factor needs a diameter. Give it in metres.")
+        if self.drag and self.pressure:
+            raise InputError("A loss has a drag factor and a pressure. Use two resistors in a row.")
+
+
+@dataclass(frozen=True)
+class Arc:
+    """An element between two nodes. Its flow is positive from `start` to `end`.
+
+    Attributes:
+        name: Unique among the arcs.
+        start: A node's name.
+        end: A node's name.
+        kind: "pipe", "short_pipe", "valve", "control_valve", "compressor" or "resistor".
+        length: m. A pipe has length, diameter and roughness, or else a resistance.
+        diameter: m.
+        roughness: m.
+        resistance: φ in p_start² − p_end² = φ·q·|q|, in bar²/(kg/s)². Overrides the geometry.
+        drag: The sum of the drag factors of a pipe's bends and fittings.
+        loss: What a resistor loses.
+        inlet_loss: Lost ahead of a compressor or control valve that has a setting.
+        outlet_loss: Lost behind it.
+        flow_min: kg/s.
+        flow_max: kg/s.
+    """
+
+    name: str
+    start: str
+    end: str
+    kind: str = "pipe"
+    length: float | None = None
+    diameter: float | None = None
+    roughness: float | None = None
+    resistance: float | None = None
+    drag: float = 0.0
+    loss: Loss | None = None
+    inlet_loss: Loss | None = None
+    outlet_loss: Loss | None = None
+    flow_min: float = -math.inf
+    flow_max: float = math.inf
+
+    def __post_init__(self) -> None:
+        if self.kind not in ARC_KINDS:
+            raise unknown(f"kind of arc {self.name!r}:", self.kind, ARC_KINDS)
+        label = f"{self.kind.replace('_', ' ').capitalize()} {self.name!r}"
+        _check_numbers(
+            self,
+            label,
+            positive=["diameter"],
+            non_negative=("length", "roughness", "resistance", "drag"),
+            limits=("flow_min", "flow_max"),
+        )
+        _check_order(label, "flow", self.flow_min, self.flow_max)
+        if self.start == self.end:
+            raise InputError(f"{label} starts and ends at {self.start!r}. Remove or reconnect it.")
+        stations = ("compressor", "control_valve")
+        owners = {"resistance": ["pipe"], "drag": ["pipe"], "loss": ["resistor"]}
+        for name, kinds in (owners | {"inlet_loss": stations, "outlet_loss": stations}).items():
+            value = getattr(self, name)
+            if value and self.kind not in kinds:
+                raise InputError(
+                    f"{label} has a {name}, which only a {' or '.join(kinds)} can have. "
+                    "Remove it, or change the kind."
+                )
+            if name.endswith("loss") and not isinstance(value, Loss | None):
+                raise InputError(f"{label} has {name} = {value!r}. Give a probjax.gas.Loss.")
+        if self.kind == "resistor" and self.loss is None:
+            raise InputError(f"{label} has no loss. Give a drag and a diameter, or a pressure.")
+        if self.kind == "pipe" and self.resistance is None:
+            if self.length is None or self.diameter is None or self.roughness is None:
+                raise InputError(
+                    f"{label} lacks data. Give its length, diameter and roughness, or a resistance."
+                )
+            if self.roughness >= self.diameter:
+                raise InputError(
+                    f"{label} has a roughness of {self.roughness:g} m and a diameter of only "
+                    f"{self.diameter:g} m. Give both in metres."
+                )
