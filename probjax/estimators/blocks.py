@@ -12,7 +12,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
 from probjax.arrays import tangent_only
@@ -27,7 +27,7 @@ _AXIS = "samples"
 
 
 class Blocks(eqx.Module):
-    """`count` samples in blocks of `size`. The last ones are padded with repeats, marked invalid."""
+    """`count` samples in blocks of `size`. The last are padded with repeats, marked invalid."""
 
     count: int = eqx.field(static=True)
     size: int = eqx.field(static=True)
@@ -43,13 +43,22 @@ class Blocks(eqx.Module):
         """Sum the first result of `work` over the blocks, and stack the second."""
 
         def on_device(starts: Array) -> tuple[PyTree, PyTree]:
-            def block(start: Array) -> tuple[PyTree, PyTree]:
-                index = start + jnp.arange(self.size, dtype=jnp.int32)
-                return work(jnp.minimum(index, self.count - 1), index < self.count)
-
-            return _accumulate(block, starts)
+            return _accumulate(lambda start: work(*self._from(start)), starts)
 
         return self._share(on_device, self._starts())
+
+    def slope_in_place(
+        self, work: Callable[[Index, Valid], PyTree], active: Bool[Array, "blocks block"]
+    ) -> PyTree:
+        """Like `slope`, but through all blocks as they are, with the idle samples invalid."""
+
+        def block(start_and_active: tuple[Array, Valid]) -> tuple[PyTree, None]:
+            return work(self._from(start_and_active[0])[0], start_and_active[1]), None
+
+        def on_device(*rows: Array) -> tuple[PyTree, None]:
+            return _accumulate(jax.checkpoint(block), rows)
+
+        return jax.tree.map(tangent_only, self._share(on_device, self._starts(), active)[0])
 
     def slope(
         self, work: Callable[[Index, Valid], PyTree], active: Bool[Array, "blocks block"]
@@ -77,6 +86,15 @@ class Blocks(eqx.Module):
             return only_if(index_and_valid[1][0], work, *index_and_valid), None
 
         return jax.tree.map(tangent_only, self._share(on_device, self._starts(), active)[0])
+
+    def on_every_device(self, table: Array) -> Array:
+        if self.mesh is None:
+            return table
+        return jax.lax.with_sharding_constraint(table, NamedSharding(self.mesh, PartitionSpec()))
+
+    def _from(self, start: Int[Array, ""]) -> tuple[Index, Valid]:
+        index = start + jnp.arange(self.size, dtype=jnp.int32)
+        return jnp.minimum(index, self.count - 1), index < self.count
 
     def _starts(self) -> Int[Array, " blocks"]:
         devices = 1 if self.mesh is None else self.mesh.size

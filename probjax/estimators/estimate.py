@@ -59,20 +59,22 @@ def average(
         scores = score(*still, index)
         # Counting failures keeps the digits of a probability near 1.
         failure = jnp.where(valid[None], 1 - model.pooled(scores.value), 0)
-        lanes = failure.reshape(len(failure), -1, SCRAMBLINGS).sum(axis=1)
+        # As a product, since XLA would fuse the scores into a strided sum and not vectorise them.
+        lane = np.arange(len(index))[:, None] % SCRAMBLINGS == np.arange(SCRAMBLINGS)
+        lanes = jnp.matmul(failure, lane.astype(failure.dtype), precision="highest")
         if draws.points.kind == "antithetic":
             failure = failure.reshape(len(failure), -1, 2).mean(axis=-1)
         undefined = jnp.where(valid, scores.undefined, 0).sum(dtype=failure.dtype)
         return (lanes, (failure**2).sum(axis=-1), undefined), scores.active & valid
 
-    def total(index: Index, valid: Valid) -> Array:
+    def total(draws: Draws, index: Index, valid: Valid) -> Array:
         scores = score(draws, x, slope_parameters or parameters, index)
         return jnp.where(valid[None], model.pooled(scores.value), 0).sum(axis=-1)
 
     (lanes, squares, undefined), active = draws.blocks.sweep(tally)
     value = 1 - lanes.sum(axis=-1) / count
     if smooth:
-        value += draws.blocks.slope(total, active) / count
+        value += draws.slope(total, active) / count
     limits = draws.limits(x)
     value += jnp.where(jnp.isnan(limits.lower).any() | jnp.isnan(limits.upper).any(), jnp.nan, 0)
     stderr = _standard_error(draws.points, lanes, squares)

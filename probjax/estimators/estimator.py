@@ -11,11 +11,13 @@ from jax.scipy.stats import norm
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from probjax.errors import InputError
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate
 from probjax.estimators.model import Limits, Model, is_defined
 from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
 from probjax.traced import frozen
+from probjax.uncertainty.empirical import Empirical
 from probjax.uncertainty.points import PointKind, checked_count
 
 
@@ -60,7 +62,20 @@ class Estimator(eqx.Module):
 
     def prepare(self, draws: Draws, x: PyTree) -> Draws:
         """Get ready for many estimates."""
-        return draws.stored(x)
+        return draws.for_many_decisions(x)
+
+    def require_continuous(self, model: Model) -> None:
+        parts = jax.tree.leaves(model.distribution, lambda part: isinstance(part, Empirical))
+        if any(isinstance(part, Empirical) for part in parts):
+            raise InputError(
+                f"{type(self).__name__} needs a continuous distribution, and Empirical is not one. "
+                "Use MarginKDE, or fit a distribution with Gaussian.fit."
+            )
+
+    def first_spread(self, draws: Draws) -> Spread:
+        """A stand-in, until the first decision has been simulated."""
+        ones = jnp.ones((draws.model.groups, draws.outputs_in_group))
+        return Spread(ones, ones == 0, jnp.ones(()), softness=jnp.zeros(()))
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         return measure_spread(draws.first(PILOT_SAMPLES), x)
@@ -77,7 +92,7 @@ class Estimator(eqx.Module):
         epsilon = jnp.finfo(probability.dtype).eps
         quantile = ndtri(jnp.clip(probability, epsilon, 1 - epsilon))
         still, still_x = frozen((draws, x))
-        leading = jnp.arange(min(draws.blocks.size, draws.blocks.count), dtype=jnp.int32)
+        leading = jnp.arange(draws.blocks.size, dtype=jnp.int32).clip(max=draws.blocks.count - 1)
         return Reserve(
             value=quantile - ndtri(level),
             probability=jax.lax.stop_gradient(probability),

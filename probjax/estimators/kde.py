@@ -98,7 +98,7 @@ def _product_kernel(
     outputs = draws.outputs(x, index)
     defined = is_defined(outputs)
     above, below = (
-        jnp.clip(side, -40, 40) for side in limits.without(fixed).margins(outputs, widths)
+        jnp.clip(side, -40, 40) for side in limits.without(fixed).kernel_margins(outputs, widths)
     )
     # Crossed limits make a factor negative, and two such would make a positive product.
     factors = jnp.maximum(kernel_cdf(below) - kernel_cdf(-above), 0)

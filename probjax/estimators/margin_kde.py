@@ -13,14 +13,17 @@ from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator, Reserve, kernel_cdf
 from probjax.estimators.kde import positive_bandwidth
+from probjax.estimators.margin import smallest_margin
 from probjax.estimators.model import Limits, Outputs, is_defined
 from probjax.estimators.quantile import smoothed_quantile
-from probjax.estimators.spread import PILOT_SAMPLES, Moments, Spread
+from probjax.estimators.spread import PILOT_SAMPLES, Moments, Spread, spread_and_outputs
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind
 
 # Beyond this many bandwidths lies 2e-9 of the kernel, and so of the gradient.
 REACH = 6.0
+# Normal outputs put 5 to 10 % of the samples within this many standard deviations of a limit.
+_CROWDED_WITHIN, _CROWD = 0.06, 0.25
 
 
 class MarginKDE(Estimator):
@@ -31,7 +34,8 @@ class MarginKDE(Estimator):
 
     Args:
         samples: How many (N).
-        bandwidth: In standard deviations. The default is N^(-1/3).
+        bandwidth: In standard deviations. The default is N^(-1/3). It is narrowed where a heavy
+            tail inflates the deviation, so that a quarter of the samples crowd round a limit.
         points: `"random"`, `"sobol"` (scrambled) or `"antithetic"`.
     """
 
@@ -49,15 +53,24 @@ class MarginKDE(Estimator):
         if self.bandwidth.ndim:
             raise InputError("MarginKDE has one bandwidth for all outputs. Give a single number.")
 
+    def spread(self, draws: Draws, x: PyTree) -> Spread:
+        spread, outputs = spread_and_outputs(draws.first(PILOT_SAMPLES), x)
+        margins = smallest_margin(outputs, *frozen((draws.limits(x), spread)))
+        return spread._replace(narrowing=_narrowing(margins))
+
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
-        return average(margin_kernel, draws, x, (limits, spread, self.bandwidth))
+        def score(draws: Draws, x: PyTree, parameters: tuple, index: Index) -> Scores:
+            return margin_scores(draws.outputs(x, index), *parameters)
+
+        return average(score, draws, x, (limits, spread, self.bandwidth * spread.narrowing))
 
     def kernels(
         self, outputs: Outputs, limits: Limits, spread: Spread, at: Float[Array, "at 1"]
     ) -> Float[Array, "at block"]:
         """Each sample's share of the density of the smallest scaled margin."""
-        distance = (at - smallest_margin(outputs, limits, spread)) / self.bandwidth
-        return norm.pdf(jnp.clip(distance, -40, 40)) / self.bandwidth
+        bandwidth = self.bandwidth * spread.narrowing
+        distance = (at - smallest_margin(outputs, limits, spread)) / bandwidth
+        return norm.pdf(jnp.clip(distance, -40, 40)) / bandwidth
 
     def reserve(
         self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, level: Array
@@ -76,7 +89,7 @@ class MarginKDE(Estimator):
         margins = jnp.moveaxis(margins, 1, 0)
         rows = margins.reshape(1 if pooled else len(margins), -1)
         total = blocks.count * (len(margins) if pooled else 1)
-        bandwidth, wanted = frozen((self.bandwidth, level * total))
+        bandwidth, wanted = frozen((self.bandwidth * spread.narrowing, level * total))
         quantile = jax.vmap(smoothed_quantile, (0, None, None))(rows, wanted, bandwidth)
 
         def kernel(margin: Array) -> Array:
@@ -84,7 +97,7 @@ class MarginKDE(Estimator):
             distance = (margin - centre) / bandwidth
             return jnp.where(jnp.abs(distance) < REACH, jnp.exp(-(distance**2) / 2), 0)
 
-        def weighted_margins(index: Index, valid: Valid) -> Array:
+        def weighted_margins(draws: Draws, index: Index, valid: Valid) -> Array:
             margin = smallest_margin(draws.outputs(x, index), limits, spread)
             weight = jnp.where(valid[None], kernel(jax.lax.stop_gradient(margin)), 0)
             sums = jnp.sum(weight * jnp.where(weight > 0, margin, 0), axis=-1)
@@ -92,7 +105,7 @@ class MarginKDE(Estimator):
 
         weights = kernel(margins)
         mass = weights.reshape(rows.shape).sum(axis=-1)
-        slope = blocks.slope(weighted_margins, (weights > 0).any(axis=0))
+        slope = draws.slope(weighted_margins, (weights > 0).any(axis=0))
         # An output that the first samples show as fixed may still vary in later ones.
         leading = jax.tree.map(lambda leaf: leaf[: PILOT_SAMPLES // blocks.size], moments)
         pilot, whole = leading.merged().spread(), moments.merged().spread()
@@ -103,25 +116,25 @@ class MarginKDE(Estimator):
             noise=jnp.maximum(mass.min(), 1) ** -0.5,
             undefined=undefined / blocks.count,
             defined_sample=jnp.argmax(margins[0].ravel() > -jnp.inf).astype(jnp.int32),
-            spread=Spread(jnp.where(pilot.fixed, whole.std, pilot.std), pilot.fixed & whole.fixed),
+            spread=Spread(
+                jnp.where(pilot.fixed, whole.std, pilot.std),
+                pilot.fixed & whole.fixed,
+                _narrowing(
+                    margins.reshape(len(margins), -1)[:, : min(PILOT_SAMPLES, blocks.count)]
+                ),
+            ),
         )
 
 
-def smallest_margin(
-    outputs: Outputs, limits: Limits, spread: Spread
-) -> Float[Array, "group block"]:
-    """Negative outside the limits, and -inf for a NaN sample or a fixed output that is outside."""
-    margins = jnp.minimum(*limits.without(spread.fixed).margins(outputs, spread.std))
-    fails = jnp.isnan(outputs) | (spread.fixed[..., None] & ~limits.hold(outputs))
-    margin = jnp.where(fails, -jnp.inf, margins).min(axis=1)
-    return margin if len(margin) == 1 else jnp.where(is_defined(outputs)[None], margin, -jnp.inf)
+def _narrowing(margins: Float[Array, "group samples"]) -> Float[Array, ""]:
+    """A power of 1/4: the one that resolves the crowd of samples round the limits, if any."""
+    widths = _CROWDED_WITHIN * 0.25 ** jnp.arange(12.0)
+    near = jnp.abs(margins)[None] < widths[:, None, None]
+    crowded = near.sum(axis=-1, dtype=jnp.int32).max(axis=1) > max(_CROWD * margins.shape[1], 8)
+    return 0.25 ** crowded.sum(dtype=float)
 
 
-def margin_kernel(
-    draws: Draws, x: PyTree, parameters: tuple[Limits, Spread, Array], index: Index
-) -> Scores:
-    limits, spread, bandwidth = parameters
-    outputs = draws.outputs(x, index)
+def margin_scores(outputs: Outputs, limits: Limits, spread: Spread, bandwidth: Array) -> Scores:
     margin = smallest_margin(outputs, limits, spread)
     distance = jnp.clip(margin, -40 * bandwidth, 40 * bandwidth) / bandwidth
     uncrossed = (limits.lower <= limits.upper).all(axis=1, keepdims=True)

@@ -37,6 +37,10 @@ class Limits(NamedTuple):
 
         return inside(self.lower, 1.0), inside(self.upper, -1.0)
 
+    def kernel_margins(self, outputs: Outputs, scale: Array) -> list[Outputs]:
+        """An output exactly on its limit was clipped there. It is inside, not half inside."""
+        return [jnp.where(side == 0, jnp.inf, side) for side in self.margins(outputs, scale)]
+
     def hold(self, outputs: Outputs) -> Bool[Array, "group output block"]:
         return (outputs >= self.lower[..., None]) & (outputs <= self.upper[..., None])
 

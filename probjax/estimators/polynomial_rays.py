@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from probjax.estimators.draws import Draws
 from probjax.uncertainty import chi
+from probjax.uncertainty.points import Points
 
 Rays = Float[Array, "dimension block"]
 Margins = Float[Array, "group limit block"]
@@ -36,9 +37,10 @@ def measure(
 
 
 def is_polynomial(draws: Draws, x: PyTree, degree: int) -> Bool[Array, ""]:
-    """Whether the fit also holds at two other radii, one of them far out, on some of the rays."""
+    """Whether the fit also holds at two other radii, one of them far out, on some random rays."""
     model = draws.model
-    directions = draws.points.directions(jnp.arange(min(_CHECKED_RAYS, draws.points.count)))
+    scattered = Points(draws.points.key, "antithetic", _CHECKED_RAYS, draws.points.dimension)
+    directions = scattered.directions(jnp.arange(_CHECKED_RAYS))
 
     def outputs(normals: Rays) -> Array:
         return model.outputs(x, model.samples(normals))

@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -17,7 +16,6 @@ from probjax.estimators.estimator import Estimator
 from probjax.estimators.model import Limits, Model
 from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
 from probjax.traced import frozen
-from probjax.uncertainty.empirical import Empirical
 from probjax.uncertainty.points import PointKind
 
 # Where a limit passes through the mean, all rays cross it at radius 0, and the slope sits in a
@@ -49,14 +47,7 @@ class SphericRadial(Estimator):
         self.cells = cells
 
     def draw(self, model: Model, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
-        parts = jax.tree.leaves(
-            model.distribution, is_leaf=lambda part: isinstance(part, Empirical)
-        )
-        if any(isinstance(part, Empirical) for part in parts):
-            raise InputError(
-                "SphericRadial needs a continuous distribution, and Empirical is not one. "
-                "Use MarginKDE, or fit a distribution with Gaussian.fit."
-            )
+        self.require_continuous(model)
         if model.distribution.dimension == 1:
             return Draws.of(model, key, 2, "antithetic")
         return super().draw(model, key, mesh)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from probjax.estimators.blocks import LARGEST_BLOCK, Index, Valid
 from probjax.estimators.draws import Draws
+from probjax.estimators.focus import Focus
 from probjax.estimators.model import Outputs, is_defined
 from probjax.traced import frozen
 
@@ -14,10 +15,18 @@ PILOT_SAMPLES = LARGEST_BLOCK
 
 
 class Spread(NamedTuple):
-    """`fixed` outputs do not vary. They are never smoothed, and their `std` is 1."""
+    """`fixed` outputs do not vary. They are never smoothed, and their `std` is 1.
+
+    `narrowing` is a factor for the bandwidth, below 1 where samples crowd round a limit.
+    `focus` is where importance sampling draws. `softness` is the optimiser's: the number of
+    standard deviations over which the smallest margin passes from one output to the next.
+    """
 
     std: Float[Array, "group output"]
     fixed: Bool[Array, "group output"]
+    narrowing: Float[Array, ""]
+    focus: Focus | None = None
+    softness: Float[Array, ""] | None = None
 
 
 class Moments(NamedTuple):
@@ -45,24 +54,31 @@ class Moments(NamedTuple):
         variance = self.squares / jnp.maximum(self.count - 1, 1)
         rounding = jnp.finfo(variance.dtype).eps ** 0.75
         fixed = variance <= (rounding * self.mean) ** 2
-        return Spread(jnp.sqrt(jnp.where(fixed, 1, variance)), fixed)
+        return Spread(jnp.sqrt(jnp.where(fixed, 1, variance)), fixed, jnp.ones(()))
 
 
 def measure_spread(draws: Draws, x: PyTree) -> Spread:
     """The differentiable sample standard deviation of each output."""
+    return spread_and_outputs(draws, x)[0]
+
+
+def spread_and_outputs(draws: Draws, x: PyTree) -> tuple[Spread, Outputs]:
+    """Also the outputs themselves, without a derivative. If unused, they are never stored."""
     still, still_x = frozen((draws, x))
 
-    def block_moments(index: Index, valid: Valid) -> tuple[None, tuple[Moments, Valid]]:
+    def block_moments(index: Index, valid: Valid) -> tuple[None, tuple[Moments, Valid, Outputs]]:
         outputs = still.outputs(still_x, index)
-        return None, (Moments.of(outputs, valid), valid & is_defined(outputs))
+        return None, (Moments.of(outputs, valid), valid & is_defined(outputs), outputs)
 
-    _, (blocks, defined) = draws.blocks.sweep(block_moments)
+    _, (blocks, defined, outputs) = draws.blocks.sweep(block_moments)
     count, mean, squares = blocks.merged()
 
-    def sums(index: Index, valid: Valid) -> tuple[Array, Array]:
+    def sums(draws: Draws, index: Index, valid: Valid) -> tuple[Array, Array]:
         outputs = draws.outputs(x, index)
         centred = jnp.where(jnp.isfinite(outputs) & valid[None, None], outputs - mean[..., None], 0)
         return centred.sum(axis=-1), (centred**2).sum(axis=-1)
 
-    first, second = draws.blocks.slope(sums, defined)
-    return Moments(count, mean, squares + second - first**2 / jnp.maximum(count, 1)).spread()
+    first, second = draws.slope(sums, defined)
+    moments = Moments(count, mean, squares + second - first**2 / jnp.maximum(count, 1))
+    outputs = jnp.moveaxis(outputs, 0, 2).reshape(*mean.shape, -1)
+    return moments.spread(), outputs[..., : draws.blocks.count]

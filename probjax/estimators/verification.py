@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc
+from jax.scipy.special import betainc, ndtri
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
@@ -14,6 +14,8 @@ from probjax.errors import InputError
 from probjax.estimators.blocks import Blocks, Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.estimators.event import Event
+from probjax.estimators.focus import LARGEST_WEIGHT
+from probjax.estimators.importance_sampling import ImportanceSampling, focused_outputs
 from probjax.estimators.model import Limits, Model, Outputs, is_defined
 from probjax.traced import frozen
 from probjax.uncertainty.points import checked_count
@@ -67,6 +69,7 @@ def verify(
     key: PRNGKeyArray,
     samples: int = 200_000,
     confidence: float = 0.95,
+    importance: bool = False,
     mesh: Mesh | None = None,
 ) -> Verification:
     """Count how often the event holds on fresh, independent samples.
@@ -77,11 +80,21 @@ def verify(
         key: A JAX random key. The samples differ from those of any estimator, even with its key.
         samples: How many to count.
         confidence: Of the two-sided interval.
+        importance: For failures too rare to count: draw as `ImportanceSampling` does, and count
+            with its weights and no smoothing. The interval is then the normal approximation,
+            and shares that estimator's blind spot.
         mesh: Devices to share the samples among.
     """
     check_fraction(confidence, "confidence")
     count = checked_count(samples, "random")
-    return _verify(*frozen((event, float_tree(x))), key, count, floats(confidence), mesh)
+    counter = _verify_weighted if importance else _verify
+    return counter(
+        *frozen((event, float_tree(x))),
+        jax.random.fold_in(key, FRESH),
+        count,
+        floats(confidence),
+        mesh,
+    )
 
 
 def backtest(
@@ -100,12 +113,42 @@ def backtest(
 def _verify(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
-    draws = Draws.of(frozen(Model(event, x)), jax.random.fold_in(key, FRESH), count, mesh=mesh)
+    draws = Draws.of(frozen(Model(event, x)), key, count, mesh=mesh)
     limits = draws.limits(x)
     counts, _ = draws.blocks.sweep(
         lambda index, valid: (_count(draws.outputs(x, index), limits, valid)[0], None)
     )
     return _summary(draws.model, counts, count, confidence)
+
+
+@eqx.filter_jit
+def _verify_weighted(
+    event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
+) -> Verification:
+    estimator, model = ImportanceSampling(count), frozen(Model(event, x))
+    draws = estimator.draw(model, key, mesh)
+    limits, spread = draws.limits(x), estimator.spread(draws, x)
+
+    def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], None]:
+        outputs, weight = focused_outputs(draws, x, spread, index)
+        counts, inside = _count(outputs, limits, valid)
+        weight = jnp.where(valid, weight, 0)
+        failures = jnp.where(inside, 0, weight)
+        sides = jnp.matmul(
+            jnp.stack(_past(outputs, limits)).astype(float), weight, precision="highest"
+        )
+        return (failures.sum(), jnp.sum(failures**2), counts.undefined, sides), None
+
+    (total, squares, undefined, sides), _ = draws.blocks.sweep(tally)
+    failure = total / count
+    reach = ndtri((1 + confidence) / 2) * jnp.sqrt(
+        jnp.maximum(squares / count - failure**2, 0) / (count - 1)
+    )
+    # With no failure seen, all that is known is that no weight exceeds the largest.
+    reach = jnp.where(total > 0, reach, -LARGEST_WEIGHT * jnp.log((1 - confidence) / 2) / count)
+    value, lower, upper = (jnp.clip(1 - failure + shift, 0, 1) for shift in (0, -reach, reach))
+    below, above = sides.reshape(2, *model.simulate.shape) / count
+    return Verification(value, lower, upper, count, undefined, below, above)
 
 
 @eqx.filter_jit
@@ -134,8 +177,12 @@ def _count(outputs: Outputs, limits: Limits, valid: Valid) -> tuple[_Counts, Val
 
     defined = is_defined(outputs)
     inside = limits.hold(outputs).all(axis=1) & defined[None]
-    below, above = outputs < limits.lower[..., None], outputs > limits.upper[..., None]
+    below, above = _past(outputs, limits)
     return _Counts(total(inside), total(~defined), total(below), total(above)), inside.all(axis=0)
+
+
+def _past(outputs: Outputs, limits: Limits) -> tuple[Array, Array]:
+    return outputs < limits.lower[..., None], outputs > limits.upper[..., None]
 
 
 def _summary(

@@ -1,0 +1,97 @@
+"""Drawing samples round the most likely failure points, and weighting them back."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import log_ndtr, logsumexp, ndtr
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from probjax.estimators.model import Model
+
+_SEARCH_STEPS, _LONGEST_STEP, _FURTHEST = 10, 4.0, 12.0
+# These shares of the samples stay where they are, which bounds every weight, and go evenly
+# to all centres, in case the first-order estimate of their importance is wrong.
+_UNMOVED, _EVEN = 0.05, 0.1
+LARGEST_WEIGHT = 1 / _UNMOVED
+
+
+class Focus(NamedTuple):
+    """A mixture of standard normals, shifted to `centres`."""
+
+    centres: Float[Array, "centres dimension"]
+    shares: Float[Array, " centres"]
+
+    def draw(
+        self, points: Float[Array, "dimension+1 block"]
+    ) -> tuple[Float[Array, "dimension block"], Float[Array, " block"]]:
+        """Shifted normals and their weights. The last coordinate picks the centre."""
+        edges = jnp.cumsum(self.shares)[:-1, None]
+        which = jnp.sum(ndtr(points[-1:]) > edges, axis=0)
+        chosen = (jnp.arange(len(self.shares))[:, None] == which[None]).astype(points.dtype)
+        normals = points[:-1] + jnp.matmul(self.centres.T, chosen, precision="highest")
+        offsets = jnp.log(self.shares) - jnp.sum(self.centres**2, axis=1) / 2
+        exponents = jnp.matmul(self.centres, normals, precision="highest") + offsets[:, None]
+        return normals, jnp.exp(-logsumexp(exponents, axis=0))
+
+    @property
+    def distance(self) -> Float[Array, ""]:
+        return jnp.sum(self.shares * jnp.linalg.norm(self.centres, axis=1))
+
+
+def blank_focus(model: Model, limits: int) -> Focus:
+    centres = 2 * _followed(model, limits) + 1
+    return Focus(jnp.zeros((centres, model.distribution.dimension)), jnp.full(centres, 1 / centres))
+
+
+def find_focus(model: Model, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus:
+    """Follow the nearest `limits` limits to their most likely failure points, from both sides."""
+    bounds, dimension = model.limits(x), model.distribution.dimension
+
+    def margins(normals: Float[Array, "dimension block"]) -> Float[Array, "limit block"]:
+        outputs = model.outputs(x, model.samples(normals))
+        both = jnp.stack(bounds.margins(outputs, jnp.ones_like(bounds.lower)))
+        return both.reshape(-1, normals.shape[1])
+
+    # Just off the mean, where an output that is symmetric about it has a slope too.
+    near = 0.1 * jax.random.normal(key, (dimension, 1)) / dimension**0.5
+    value, linear = jax.linearize(margins, near)
+    slopes = jax.vmap(linear, in_axes=1, out_axes=1)(jnp.eye(dimension)[..., None])[..., 0]
+    steepness = jnp.linalg.norm(slopes, axis=1)
+    reach = jnp.where(steepness > 0, value[:, 0] / steepness, jnp.inf)
+    followed = jax.lax.top_k(-jnp.nan_to_num(reach, nan=jnp.inf), _followed(model, limits))[1]
+    towards = -jnp.nan_to_num(slopes[followed] / steepness[followed, None]).T
+    rows = jnp.tile(followed, 2)
+
+    def own_margins(normals: Array) -> Array:
+        return jnp.take_along_axis(margins(normals), rows[None], axis=0)[0]
+
+    # Hasofer and Lind's iteration: go to the point of the linearised limit nearest the mean.
+    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        point, last_defined = state
+        value, pull = jax.vjp(own_margins, point)
+        (slope,) = pull(jnp.ones_like(value))
+        along = (jnp.sum(slope * point, axis=0) - value) / jnp.sum(slope**2, axis=0)
+        move = along[None] * slope - point
+        move *= jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(move, axis=0, keepdims=True))
+        defined = jnp.isfinite(move).all(axis=0, keepdims=True)
+        following = jnp.where(defined, point + move, (point + last_defined) / 2)
+        return (following, jnp.where(defined, point, last_defined)), None
+
+    starts = 2 * jnp.concatenate([towards, -towards], axis=1)
+    (points, _), _ = jax.lax.scan(step, (starts, jnp.zeros_like(starts)), length=_SEARCH_STEPS)
+    # A limit that fails at the mean is no rare event, and one that never moves has no such point.
+    holds, moves = value[rows, 0] > 0, jnp.isfinite(reach[rows])
+    points = jnp.where((holds & moves)[None], points, 0)
+    distance = jnp.linalg.norm(points, axis=0)
+    points *= jnp.minimum(1, _FURTHEST / jnp.maximum(distance, 1))[None]
+    likelihood = jax.nn.softmax(log_ndtr(-jnp.where(moves, distance, 2 * _FURTHEST)))
+    shares = (1 - _UNMOVED - _EVEN) * likelihood + _EVEN / len(rows)
+    return Focus(
+        jnp.concatenate([points.T, jnp.zeros((1, dimension))]), jnp.append(shares, _UNMOVED)
+    )
+
+
+def _followed(model: Model, limits: int) -> int:
+    return min(limits, math.prod(model.bounds.shape))

@@ -1,0 +1,82 @@
+"""Importance sampling, for failures too rare to meet by chance."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from probjax.errors import InputError
+from probjax.estimators.blocks import Index
+from probjax.estimators.draws import Draws
+from probjax.estimators.estimate import Estimate, Scores, average
+from probjax.estimators.estimator import Estimator
+from probjax.estimators.focus import blank_focus, find_focus
+from probjax.estimators.margin_kde import margin_scores
+from probjax.estimators.model import Limits, Model, Outputs
+from probjax.estimators.spread import Spread
+from probjax.traced import frozen
+from probjax.uncertainty.points import PointKind, Points
+
+
+class ImportanceSampling(Estimator):
+    """Samples drawn round the most likely failure points, for failures of 1e-3 and rarer.
+
+    The points are found by a local search on the simulator's gradient. A way to fail that the
+    search misses is sampled as rarely as it occurs, and then escapes the standard error as well.
+    The weighted samples are smoothed as in `MarginKDE`, with half its bandwidth.
+
+    Args:
+        samples: How many.
+        points: `"random"`, `"sobol"` (scrambled) or `"antithetic"`.
+        limits: How many limits to follow: those that are nearest, to first order. Raise it where
+            more than this many different ones can fail about equally often.
+    """
+
+    limits: int = eqx.field(static=True)
+
+    def __init__(self, samples: int, *, points: PointKind = "random", limits: int = 16) -> None:
+        super().__init__(samples, points=points)
+        if not isinstance(limits, int) or limits < 1:
+            raise InputError(f"limits is {limits!r}. Give a whole number, 1 or more.")
+        self.limits = limits
+
+    def draw(self, model: Model, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
+        if model.groups > 1:
+            raise InputError("Importance sampling aims at one joint event. Use SphericRadial here.")
+        self.require_continuous(model)
+        points = Points(key, self.points, self.samples, model.distribution.dimension + 1)
+        return dataclasses.replace(super().draw(model, key, mesh), points=points)
+
+    def prepare(self, draws: Draws, x: PyTree) -> Draws:
+        return draws
+
+    def first_spread(self, draws: Draws) -> Spread:
+        return super().first_spread(draws)._replace(focus=blank_focus(draws.model, self.limits))
+
+    def spread(self, draws: Draws, x: PyTree) -> Spread:
+        focus = find_focus(*frozen((draws.model, x)), self.limits, draws.points.key)
+        return super().spread(draws, x)._replace(focus=focus)
+
+    def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
+        def score(
+            draws: Draws, x: PyTree, parameters: tuple[Limits, Spread], index: Index
+        ) -> Scores:
+            limits, spread = parameters
+            outputs, weight = focused_outputs(draws, x, spread, index)
+            inside = margin_scores(
+                outputs, limits, spread, jnp.asarray(self.samples ** (-1 / 3) / 2)
+            )
+            return Scores(
+                1 - weight[None] * (1 - inside.value), inside.active, weight * inside.undefined
+            )
+
+        return average(score, draws, x, (limits, spread))
+
+
+def focused_outputs(draws: Draws, x: PyTree, spread: Spread, index: Index) -> tuple[Outputs, Array]:
+    """The outputs of the shifted samples, and their weights."""
+    assert spread.focus is not None
+    normals, weight = spread.focus.draw(draws.points.take(index))
+    return draws.model.outputs(x, draws.model.samples(normals)), weight
