@@ -14,12 +14,14 @@ from probjax.optimize.curvature import Memory
 from probjax.optimize.plan import Plan, Scaling, feasibility_tolerance, make_plan, start_sizes
 from probjax.optimize.problem import Point, Problem
 from probjax.optimize.rows import Calibration, Flat, calibration_drift
+from probjax.optimize.softening import Softening
 from probjax.optimize.solution import INFEASIBLE, MAX_STEPS, OPTIMAL, RUNNING, STALLED
 
 # Where a start gives no hint (all NaN, or flat), these moves from it are tried, in its own size.
 _PROBES = (0.5, -0.5, 2.0, -0.9, 10.0, -10.0, 100.0, -100.0)
 _FIRST_RADIUS = 0.5
 _LEAST_PENALTY = 3.0
+_PATIENCE = 12
 
 
 class State(NamedTuple):
@@ -36,10 +38,12 @@ class State(NamedTuple):
     restart: Array
     polishing: Array
     memories: tuple[Memory, Memory]
+    softening: Softening
     bend: Array
     radius: Array
     penalty: Array
     setbacks: Array
+    futile: Array
     probes: Array
     steps: Array
     status: Array
@@ -54,7 +58,7 @@ def solve(problem: Problem, start: Flat, max_steps: int) -> State:
 
 
 def init(problem: Problem, start: Flat, max_steps: int) -> State:
-    calibrations = problem.first_calibrations(start)
+    calibrations = problem.first_calibrations()
     point = problem.blank_point(start, calibrations)
     rows, zero = point.rows.value, jnp.zeros(())
     scaling = Scaling(jnp.ones_like(start), zero + 1, jnp.ones_like(rows), rows)
@@ -67,10 +71,12 @@ def init(problem: Problem, start: Flat, max_steps: int) -> State:
         restart=jnp.array(True),
         polishing=jnp.array(False),
         memories=(memory, memory),
+        softening=Softening.hard(),
         bend=zero,
         radius=zero + _FIRST_RADIUS,
         penalty=zero + _LEAST_PENALTY,
         setbacks=jnp.array(0),
+        futile=jnp.array(0),
         probes=jnp.array(0),
         steps=jnp.array(0),
         status=jnp.array(RUNNING, jnp.int32),
@@ -88,7 +94,7 @@ def step(problem: Problem, start: Flat, state: State) -> State:
     scaling = scaling._replace(rows=jnp.where(keep, state.plan.scaling.rows, scaling.rows))
     plan = make_plan(point, problem, scaling, state.memories, state.radius, state.penalty)
 
-    status, stationary, setbacks = _verdict(problem, state, plan, accepted)
+    state, status, stationary = _verdict(problem, state, plan, accepted)
     polish = stationary & (accepted | ~state.polishing)
     plan = plan._replace(
         step=jnp.where(polish, kkt.step_onto_constraints(problem, point, plan), plan.step)
@@ -97,8 +103,20 @@ def step(problem: Problem, start: Flat, state: State) -> State:
     drift = calibration_drift(state.calibrations, point.calibrations)
     ending = (status != RUNNING) | stationary | ~point.is_finite
     recalibrate = drift > jnp.where(
-        ending, 0.02 if problem.has_kinks else _precision(0.45), jnp.log(2.0)
+        ending,
+        jnp.where(problem.has_kinks | problem.scouting, 0.02, _precision(0.45)),
+        jnp.log(2.0),
     )
+    softening, next_stage = state.softening.advance(
+        start.size,
+        possible=problem.can_soften & point.is_finite,
+        restoring=plan.restoring,
+        stationary=stationary,
+        # A verdict of infeasible that took a run of futile steps was reached in a kink.
+        jammed=(status == STALLED) | ((status == INFEASIBLE) & (state.futile > 1)),
+        ended=status != RUNNING,
+    )
+    recalibrate |= next_stage
     is_flat = jnp.all((point.rows.jacobian == 0) | (point.rows.value <= 0)[:, None])
     no_hint = ~point.is_finite | ((status == INFEASIBLE) & is_flat)
     probe = no_hint & ~recalibrate & (state.probes < len(_PROBES))
@@ -114,15 +132,21 @@ def step(problem: Problem, start: Flat, state: State) -> State:
         recalibrate, point.x, jnp.where(probe, elsewhere, plan.target(problem, point.x))
     )
     calibrations = _select(recalibrate, point.calibrations, state.calibrations)
+    calibrations = [
+        each._replace(spread=each.spread._replace(softness=softening.softness))
+        for each in _select(probe, problem.first_calibrations(), calibrations)
+    ]
+    least_radius = jnp.select([probe, next_stage, recalibrate], [_FIRST_RADIUS, 0.02, 1e-3], 0)
     progress = jnp.stack([point.objective, point.rows.reported.max().clip(0)])
     return state._replace(
-        calibrations=_select(probe, problem.first_calibrations(start), calibrations),
+        calibrations=calibrations,
+        softening=softening,
+        futile=jnp.where(next_stage, 0, state.futile),
         plan=plan,
         trial=jnp.clip(trial, problem.lower, problem.upper),
         restart=recalibrate | probe,
         polishing=polish,
-        radius=jnp.maximum(state.radius, jnp.where(probe, _FIRST_RADIUS, recalibrate * 1e-3)),
-        setbacks=setbacks,
+        radius=jnp.maximum(state.radius, least_radius),
         probes=state.probes + probe,
         steps=state.steps + 1,
         status=jnp.where(out_of_steps, MAX_STEPS, status).astype(jnp.int32),
@@ -150,7 +174,8 @@ def _judge(state: State, trial: Point) -> tuple[State, Array]:
 
     move, weights = trial.x - old.x, plan.weights(old)
     change = plan.lagrangian_slope(trial, weights) - plan.lagrangian_slope(old, weights)
-    learns = informative & judged & (length > 0)
+    # A step that ran into a wall says nothing of the curvature before the wall.
+    learns = informative & judged & (length > 0) & (agreement > -1e3)
     bend = jnp.linalg.norm((trial.gradient - old.gradient) * scaling.variables) / jnp.linalg.norm(
         plan.step
     )
@@ -168,35 +193,35 @@ def _judge(state: State, trial: Point) -> tuple[State, Array]:
 
 def _verdict(
     problem: Problem, state: State, plan: Plan, accepted: Array
-) -> tuple[Array, Array, Array]:
-    """The status, whether the point is stationary, and the setbacks so far."""
+) -> tuple[State, Array, Array]:
+    """The state with its counters moved on, the status, and whether the point is stationary."""
     point, tolerance = state.point, feasibility_tolerance()
     stationarity = kkt.relative_stationarity(problem, point, plan)
-    length = jnp.abs(plan.step).max()
-    stuck = length < _precision(0.75)
+    stuck = jnp.abs(plan.step).max() < _precision(0.85)
 
     # A sampled gradient is only so precise, and may have no exact zero. So each failed step near
     # the optimum doubles the tolerance, up to a few times the gradient's sampling error.
-    tight = jnp.maximum(_precision(0.5), 0.1 * point.noise * problem.has_kinks)
+    tight = jnp.maximum(_precision(0.5), 0.1 * point.noise * (problem.has_kinks | problem.scouting))
     loose = jnp.clip(5 * point.noise, _precision(0.25), 0.2)
     setbacks = state.setbacks + (~accepted & ~plan.restoring & (stationarity <= loose))
     allowed = jnp.where(stuck, loose, jnp.minimum(tight * 2.0**setbacks, loose))
     stationary = ~plan.restoring & (stationarity <= allowed)
 
-    violation = plan.scaling.violation(point)
-    # A step that the trust region cuts short says little, unless longer ones have failed.
-    share = jnp.where(length < 0.9 * state.radius, 1e-4, jnp.where(accepted, 0, 1e-5))
-    hopeless = plan.restoring & (plan.predicted <= share * plan.merit(point))
+    # The least violation shows as a vanishing slope or, in a kink, as a run of futile steps.
+    merit = plan.merit(point)
+    futile = jnp.where(plan.restoring & (plan.predicted <= 1e-5 * merit), state.futile + 1, 0)
+    is_least = kkt.reachable_decrease(problem, point, plan) <= 1e-7 * merit
+    hopeless = plan.restoring & (is_least | stuck | (futile >= _PATIENCE))
     status = jnp.select(
         [
             stationary & (kkt.distance(point, plan) <= tolerance),
-            hopeless & (violation > 100 * tolerance),
+            hopeless & (plan.scaling.violation(point) > 100 * tolerance),
             hopeless | stuck,
         ],
         [OPTIMAL, INFEASIBLE, STALLED],
         RUNNING,
     )
-    return status, stationary, setbacks
+    return state._replace(setbacks=setbacks, futile=futile), status, stationary
 
 
 def _precision(power: float) -> float:

@@ -17,7 +17,7 @@ class Memory(NamedTuple):
 
     @classmethod
     def empty(cls, variables: int) -> "Memory":
-        nothing = jnp.zeros((min(4 + 2 * variables, 30), variables))
+        nothing = jnp.zeros((min(4 + 2 * variables, 256), variables))
         return cls(nothing, nothing)
 
     def add(self, move: Step, change: Step, wanted: Array) -> "Memory":
@@ -32,7 +32,7 @@ class Memory(NamedTuple):
         squares = jnp.sum(moves**2, axis=1)
         known = squares > 0
         along = jnp.abs(jnp.sum(moves * changes, axis=1)) / jnp.where(known, squares, 1)
-        # Unexplored directions get the geometric mean of recent curvatures, as single ones are noisy.
+        # Unexplored directions get the geometric mean of recent curvatures: single ones are noisy.
         weights = jnp.where(known, 0.6 ** jnp.arange(len(moves), 0.0, -1), 0)
         typical = jnp.exp(jnp.sum(weights * jnp.log(along + 1e-4 * prior)) / weights.sum())
         first = jnp.where(known.any(), typical, prior) * jnp.eye(len(scale))

@@ -29,6 +29,13 @@ def relative_stationarity(problem: Problem, point: Point, plan: Plan) -> Float[A
     )
 
 
+def reachable_decrease(problem: Problem, point: Point, plan: Plan) -> Float[Array, ""]:
+    """To first order, how much a move of the variables' own size could lower the merit."""
+    slope = plan.lagrangian_slope(point, plan.weights(point))
+    room = jnp.where(slope > 0, point.x - problem.lower, problem.upper - point.x)
+    return jnp.sum(jnp.abs(slope) * jnp.minimum(room, plan.scaling.variables))
+
+
 def distance(point: Point, plan: Plan) -> Float[Array, ""]:
     """The scaled distance from the violated rows, and from those that have a multiplier."""
     values = plan.scaling.values(point)

@@ -12,10 +12,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from probjax.arrays import concrete, float_tree, floats
 from probjax.errors import InputError
+from probjax.estimators.draws import Draws
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
 from probjax.estimators.kde import KDE
 from probjax.estimators.margin_kde import MarginKDE
+from probjax.estimators.model import Model
 from probjax.estimators.probability import DEFAULT_SAMPLES, chosen
 from probjax.optimize import augmented_lagrangian, kkt, sensitivity
 from probjax.optimize.augmented_lagrangian import State
@@ -28,7 +30,9 @@ Constraints = ChanceConstraint | Constraint | Sequence[ChanceConstraint | Constr
 
 # A kernel estimate of a tail needs at least this many samples in it; the default aims for more.
 _LEAST_IN_TAIL, _DEFAULT_IN_TAIL, _MOST_BY_DEFAULT = 5, 200, 2**22
-_SCOUT_SAMPLES, _SCOUT_LEVEL, _SCOUT_STEPS = 4096, 0.99, 60
+# A few outputs that are simulated once cost so little that the default takes more of them.
+_CHEAP_WIDTH, _SAMPLES_IF_CHEAP = 16, 2**18
+_SCOUT_SAMPLES, _SCOUT_LEVEL = 4096, 0.99
 
 
 def minimize(
@@ -39,7 +43,7 @@ def minimize(
     key: PRNGKeyArray | None = None,
     bounds: tuple[Any, Any] | None = None,
     estimator: Estimator | None = None,
-    max_steps: int = 200,
+    max_steps: int = 1000,
     mesh: Mesh | None = None,
 ) -> Solution:
     """Minimise `objective(x)` under chance constraints, ordinary constraints and bounds.
@@ -54,7 +58,8 @@ def minimize(
         constraints: A `ChanceConstraint`, a `Constraint`, or a list of them.
         key: A JAX random key, for the samples of the chance constraints.
         bounds: `(lower, upper)`. Each is None, a number, or shaped like `x0`.
-        estimator: The default is `MarginKDE` on 65,536 Sobol points, or more at a high level.
+        estimator: The default is `MarginKDE` on 65,536 Sobol points, and more at a high level,
+            or where the decision only moves a few limits.
         max_steps: The most evaluations of the constraints.
         mesh: Devices to share the samples among.
     """
@@ -62,9 +67,9 @@ def minimize(
     if not isinstance(max_steps, int) or max_steps < 1:
         raise InputError(f"max_steps is {max_steps!r}. Give a whole number, 1 or more.")
     x0 = as_decision(x0)
-    estimator = _estimator_for(listed, estimator)
+    by_default, estimator = estimator is None, _estimator_for(listed, estimator)
     return _minimize(
-        objective, x0, listed, flat_bounds(x0, bounds), estimator, key, max_steps, mesh
+        objective, x0, listed, flat_bounds(x0, bounds), estimator, by_default, key, max_steps, mesh
     )
 
 
@@ -118,11 +123,19 @@ def _minimize(
     constraints: list[ChanceConstraint | Constraint],
     bounds: tuple[Flat, Flat],
     estimator: Estimator,
+    by_default: bool,
     key: PRNGKeyArray | None,
     max_steps: int,
     mesh: Mesh | None,
 ) -> Solution:
-    problem, start = Problem.of(objective, x0, constraints, bounds, estimator, key, mesh)
+    def estimator_for(model: Model) -> Estimator:
+        few = model.width <= _CHEAP_WIDTH or (
+            model.over_time == "extremes" and model.simulate.shape[1] <= _CHEAP_WIDTH // 2
+        )
+        cheap = by_default and few and not model.simulate.uses_decision
+        return chosen(None, max(estimator.samples, _SAMPLES_IF_CHEAP)) if cheap else estimator
+
+    problem, start = Problem.of(objective, x0, constraints, bounds, estimator_for, key, mesh)
     flat, multipliers, state = _optimum(problem, start, max_steps)
     return Solution(
         x=problem.unflatten(flat),
@@ -137,9 +150,6 @@ def _minimize(
 
 @eqx.filter_custom_jvp
 def _optimum(problem: Problem, start: Flat, max_steps: int) -> tuple[Flat, Array, State]:
-    if any(not isinstance(each.estimator, MarginKDE) for each in problem.chances):
-        # Other estimators are flat far from the limits, so the margin's quantile leads the way.
-        start = _solve(problem.with_chances(_scout), start, _SCOUT_STEPS).point.x
     state = _solve(problem, start, max_steps)
     return state.point.x, kkt.reported_multipliers(state.point, _weights(state)), state
 
@@ -161,16 +171,32 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 def _solve(problem: Problem, start: Flat, max_steps: int) -> State:
     x = problem.unflatten(start)
-    prepared = problem.with_chances(
-        lambda each: dataclasses.replace(each, draws=each.estimator.prepare(each.draws, x))
-    )
-    return augmented_lagrangian.solve(prepared, start, max_steps)
+    problem = problem.with_chances(lambda chance: _prepared(chance, x))
+    if all(chance.scout is None for chance in problem.chances):
+        return augmented_lagrangian.solve(problem, start, max_steps)
+
+    def stage(start: Flat, scouting: Array) -> tuple[Flat, State]:
+        staged = dataclasses.replace(problem, scouting=scouting)
+        state = augmented_lagrangian.solve(staged, start, max_steps)
+        return state.point.x, state
+
+    _, states = jax.lax.scan(stage, start, jnp.array([True, False]))
+    return jax.tree.map(lambda stages: stages[-1], states)
 
 
-def _scout(chance: Chance) -> Chance:
-    estimator = MarginKDE(_SCOUT_SAMPLES)
-    draws = estimator.draw(chance.draws.model, chance.draws.points.key)
-    return Chance(draws, estimator, jnp.clip(chance.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL))
+def _prepared(chance: Chance, x: PyTree) -> Chance:
+    draws = chance.estimator.prepare(chance.draws, x)
+    if isinstance(chance.estimator, MarginKDE):
+        return Chance(draws, chance.estimator, chance.level)
+    # Other estimators are flat far from the limits, so the margin's quantile leads the way.
+    if draws.limits_only:
+        leading = draws.first(_SCOUT_SAMPLES)
+    else:
+        leading = Draws.of(draws.model, draws.points.key, _SCOUT_SAMPLES, extremes=draws.extremes)
+        leading = leading.for_many_decisions(x)
+    level = jnp.clip(chance.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL)
+    scout = Chance(leading, MarginKDE(leading.blocks.count), level)
+    return Chance(draws, chance.estimator, chance.level, scout)
 
 
 def _weights(state: State) -> Array:

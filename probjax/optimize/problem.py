@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from probjax.arrays import concrete
 from probjax.errors import InputError
-from probjax.estimators.estimator import Estimator
+from probjax.estimators.estimator import Estimator, Reserve
+from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.model import Model, as_outputs, broadcast_limit
 from probjax.optimize.constraints import ChanceConstraint, Constraint
 from probjax.optimize.rows import Calibration, Chance, Flat, Ordinary, Rows, Unflatten
@@ -45,6 +46,7 @@ class Problem(eqx.Module):
     lower: Flat
     upper: Flat
     unflatten: Unflatten = eqx.field(static=True)
+    scouting: Array | bool = False
 
     @classmethod
     def of(
@@ -53,7 +55,7 @@ class Problem(eqx.Module):
         x0: PyTree,
         constraints: Sequence[ChanceConstraint | Constraint],
         bounds: tuple[Flat, Flat],
-        estimator: Estimator,
+        estimator_for: Callable[[Model], Estimator],
         key: PRNGKeyArray | None,
         mesh: Mesh | None = None,
     ) -> tuple["Problem", Flat]:
@@ -71,8 +73,9 @@ class Problem(eqx.Module):
                 return Ordinary(Traced(lambda x: _excess(constraint, x), x0))
             if key is None:
                 raise InputError("A chance constraint needs samples. Pass key=jax.random.key(0).")
-            draws = estimator.draw(Model(constraint.event, x0), key, mesh)
-            return Chance(draws, estimator, constraint.level)
+            model = Model(constraint.event, x0)
+            estimator = estimator_for(model)
+            return Chance(estimator.draw(model, key, mesh), estimator, constraint.level)
 
         def unflatten(flat: Flat) -> PyTree:
             return eqx.combine(unravel(flat.astype(start.dtype)), others)
@@ -88,13 +91,23 @@ class Problem(eqx.Module):
     def has_kinks(self) -> bool:
         return any(each.estimator.has_kinks for each in self.chances)
 
-    def first_calibrations(self, flat: Flat) -> list[Calibration]:
-        return [each.first_calibration(self.unflatten(flat)) for each in self.chances]
+    @property
+    def can_soften(self) -> bool:
+        return any(
+            isinstance(each.estimator, MarginKDE) and each.draws.outputs_in_group > 1
+            for each in self.chances
+        )
+
+    def first_calibrations(self) -> list[Calibration]:
+        return [each.first_calibration()._replace(level=self._level(each)) for each in self.chances]
+
+    def _level(self, chance: Chance) -> Array:
+        return jnp.where(self.scouting, (chance.scout or chance).level, chance.level)
 
     def is_relaxed(self, calibrations: list[Calibration]) -> Array:
         """Whether NaN samples still hold a level below the one that was asked for."""
         pairs = zip(calibrations, self.chances, strict=True)
-        return jnp.array([held.level < chance.level for held, chance in pairs], bool).any()
+        return jnp.array([held.level < self._level(chance) for held, chance in pairs], bool).any()
 
     def blank_point(self, flat: Flat, calibrations: list[Calibration]) -> Point:
         rows = Rows.idle(1 + sum(each.size for each in self.constraints), flat.size)
@@ -118,13 +131,23 @@ class Problem(eqx.Module):
             if isinstance(constraint, Ordinary):
                 parts.append(constraint.rows(flat, self.unflatten))
                 continue
-            rows, calibration, reserve = constraint.rows(flat, self.unflatten, next(held))
+            rows, calibration, reserve = self._chance_rows(constraint, flat, next(held))
             parts.append(rows)
             fresh.append(calibration)
             samples.append(reserve.defined_sample)
             noise = jnp.maximum(noise, reserve.noise)
         rows = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
         return Point(flat, value, gradient, rows, fresh, samples, noise)
+
+    def _chance_rows(
+        self, chance: Chance, flat: Flat, held: Calibration
+    ) -> tuple[Rows, Calibration, Reserve]:
+        def rows(chance: Chance) -> tuple[Rows, Calibration, Reserve]:
+            return chance.rows(flat, self.unflatten, held)
+
+        if (scout := chance.scout) is None:
+            return rows(chance)
+        return jax.lax.cond(self.scouting, lambda: rows(scout), lambda: rows(chance))
 
     def by_constraint(self, by_row: Array) -> list[Array]:
         sizes = [1] + [each.size for each in self.constraints]

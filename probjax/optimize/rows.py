@@ -16,6 +16,10 @@ from probjax.traced import Traced
 Flat = Float[Array, " variables"]
 Unflatten = Callable[[Flat], PyTree]
 
+# An output that varies by less than this share of itself is a wall to the optimiser. It counts as
+# fixed, and is kept _PADDING standard deviations from its limits.
+_NEARLY_FIXED, _PADDING = 1e-7, 8.0
+
 
 class Rows(NamedTuple):
     """Rows that do not apply have the value -1 and no slope.
@@ -44,6 +48,7 @@ class Calibration(NamedTuple):
     """What a chance constraint holds still during a step, so that value and slope agree."""
 
     spread: Spread
+    padding: Float[Array, "group output"]
     level: Float[Array, ""]
 
 
@@ -52,7 +57,12 @@ def calibration_drift(held: list[Calibration], fresh: list[Calibration]) -> Floa
     drift = jnp.zeros(())
     for old, new in zip(held, fresh, strict=True):
         other_kind = (old.spread.fixed != new.spread.fixed).any() | (old.level != new.level)
+        other_kind |= old.spread.narrowing != new.spread.narrowing
         change = jnp.abs(jnp.log(new.spread.std / old.spread.std)).max()
+        if old.spread.focus is not None and new.spread.focus is not None:
+            change = jnp.maximum(
+                change, jnp.abs(new.spread.focus.distance - old.spread.focus.distance) / 3
+            )
         drift = jnp.maximum(drift, jnp.where(other_kind, jnp.inf, change))
     return drift
 
@@ -85,11 +95,14 @@ class Chance(eqx.Module):
 
     The latter apply to outputs that do not vary. Such an output makes the probability jump from 0
     at its limit, which no optimiser can follow, so it becomes an ordinary constraint.
+
+    A `scout` has the same rows, and stands in while the search is far from the limits.
     """
 
     draws: Draws
     estimator: Estimator
     level: Float[Array, ""]
+    scout: "Chance | None" = None
 
     @property
     def results(self) -> int:
@@ -100,54 +113,70 @@ class Chance(eqx.Module):
     def size(self) -> int:
         return self.results + 2 * self.draws.model.groups * self.draws.outputs_in_group
 
-    def first_calibration(self, x: PyTree) -> Calibration:
-        like = self.draws.limits(x).lower
-        return Calibration(Spread(jnp.ones_like(like), jnp.zeros(like.shape, bool)), self.level)
+    def first_calibration(self) -> Calibration:
+        spread = self.estimator.first_spread(self.draws)
+        return Calibration(spread, jnp.zeros_like(spread.std), self.level)
 
     def rows(
-        self, flat: Flat, unflatten: Unflatten, calibration: Calibration
+        self, flat: Flat, unflatten: Unflatten, held: Calibration
     ) -> tuple[Rows, Calibration, Reserve]:
         """The rows, the calibration that this decision would give, and the estimator's report."""
-        spread = calibration.spread
-        strict = self.strict(spread)
+        strict = self.strict(held.spread.fixed)
 
         def shortfall(flat: Flat) -> tuple[Array, Reserve]:
             x = unflatten(flat)
             limits = self.draws.limits(x).without(strict)
-            reserve = self.estimator.reserve(self.draws, x, limits, spread, calibration.level)
+            reserve = self.estimator.reserve(self.draws, x, limits, held.spread, held.level)
             return jnp.where(reserve.value == jnp.inf, -1, -reserve.value), reserve
 
         jacobian, (value, reserve) = _jacobian(shortfall, flat, self.results)
-        fixed_jacobian, (excess,) = _jacobian(
-            lambda flat: (self.excess(unflatten(flat), reserve.defined_sample, strict),),
+        fixed_jacobian, (excess, outputs) = _jacobian(
+            lambda flat: self.excess(unflatten(flat), reserve.defined_sample, strict),
             flat,
             2 * strict.size,
         )
-        # Where too many samples are NaN to reach the level, aim for that share of the others first.
-        defined = 1 - reserve.undefined
-        level = jnp.where(defined > self.level, self.level, self.level * defined)
-        level = jnp.where(
-            calibration.level < self.level, jnp.maximum(level, calibration.level), level
-        )
+        excess += jnp.tile(held.padding.ravel(), 2)
         rows = Rows(
             value=jnp.concatenate([value, excess]),
             jacobian=jnp.concatenate([jacobian, fixed_jacobian]),
             reported=jnp.concatenate([self.level - reserve.probability, excess]),
             gain=jnp.concatenate([reserve.gain, jnp.ones_like(excess)]),
-            strict=jnp.arange(len(value) + len(excess)) >= len(value),
+            strict=jnp.arange(self.size) >= self.results,
         )
-        return rows, Calibration(reserve.spread, level), reserve
+        return rows, self._calibration(reserve, outputs, held), reserve
 
-    def strict(self, spread: Spread) -> Bool[Array, "group output"]:
-        """The outputs with rows of their own. A time average may fail at some times, so has none."""
-        return spread.fixed & (self.draws.model.over_time != "average")
+    def _calibration(self, reserve: Reserve, outputs: Array, held: Calibration) -> Calibration:
+        std, fixed, narrowing, focus, _ = reserve.spread
+        nearly = self.strict(std <= _NEARLY_FIXED * jnp.abs(outputs)) & ~fixed
+        # The narrowing was judged in the held units, so it counts only where these are right.
+        # It then only falls, or it might flicker between two of its steps.
+        same_units = jnp.all(nearly | (jnp.abs(jnp.log(std / held.spread.std)) < 0.7))
+        narrowing = jnp.where(same_units, jnp.minimum(narrowing, held.spread.narrowing), 1)
+        spread = Spread(
+            jnp.where(nearly, 1, std),
+            fixed | nearly,
+            narrowing,
+            focus or held.spread.focus,
+            held.spread.softness,
+        )
+        # Where too many samples are NaN to reach the level, aim for that share of the others first.
+        defined = 1 - reserve.undefined
+        level = jnp.where(defined > self.level, self.level, self.level * defined)
+        level = jnp.where(held.level < self.level, jnp.maximum(level, held.level), level)
+        return Calibration(spread, jnp.where(nearly, _PADDING * std, 0), level)
 
-    def excess(self, x: PyTree, sample: Array, chosen: Bool[Array, "group output"]) -> Array:
-        """How far the chosen outputs of one sample are past each limit."""
+    def strict(self, fixed: Bool[Array, "group output"]) -> Bool[Array, "group output"]:
+        """The outputs with rows of their own. A time average may fail at times, so it has none."""
+        return fixed & (self.draws.model.over_time != "average")
+
+    def excess(
+        self, x: PyTree, sample: Array, chosen: Bool[Array, "group output"]
+    ) -> tuple[Array, Float[Array, "group output"]]:
+        """How far the chosen outputs of one sample are past each limit, and all its outputs."""
         limits = self.draws.limits(x).without(~chosen)
-        outputs = self.draws.outputs(x, sample[None])
+        outputs = self.draws.one_sample(x, sample)
         margins = jnp.stack(limits.margins(outputs, jnp.ones_like(limits.lower))).ravel()
-        return jnp.where(margins == jnp.inf, -1, -margins)
+        return jnp.where(margins == jnp.inf, -1, -margins), outputs[..., 0]
 
     def multipliers(self, by_row: Array) -> Array:
         return by_row[: self.results]

@@ -9,7 +9,7 @@ from probjax.estimators.spread import Spread
 from probjax.optimize.kkt import held_by_bounds
 from probjax.optimize.problem import Point, Problem
 from probjax.optimize.projected_gradient import dot
-from probjax.optimize.rows import Chance, Flat
+from probjax.optimize.rows import Calibration, Chance, Flat
 
 # Differences reach this many standard deviations of the output that moves most.
 _STRIDE = 0.25
@@ -26,11 +26,11 @@ def reported_rows(
     for constraint in problem.constraints:
         if isinstance(constraint, Chance):
             spread, sample = next(given)
-            strict, draws = constraint.strict(spread), constraint.draws
+            strict, draws = constraint.strict(spread.fixed), constraint.draws
             estimate = constraint.estimator.estimate(
                 draws, x, draws.limits(x).without(strict), spread
             )
-            excess = constraint.excess(x, sample, strict)
+            excess = constraint.excess(x, sample, strict)[0]
             sampled += [constraint.level - jnp.atleast_1d(estimate.value), jnp.zeros_like(excess)]
             exact += [jnp.zeros(constraint.results), excess]
         else:
@@ -43,7 +43,7 @@ def conditions(
     problem: Problem,
     flat: Flat,
     multipliers: Array,
-    samples: list[Array],
+    point: Point,
     strides: Flat | None = None,
 ) -> tuple[Flat, Array]:
     """The Lagrangian's gradient and the rows. As in the paper, the gradient holds the bandwidth.
@@ -51,7 +51,11 @@ def conditions(
     With `strides`, central differences stand in for the gradient of the probabilities.
     """
     x = problem.unflatten(flat)
-    spreads = [each.estimator.spread(each.draws, x) for each in problem.chances]
+    spreads = [
+        held.spread._replace(std=chance.estimator.spread(chance.draws, x).std)
+        for chance, held in zip(problem.chances, point.calibrations, strict=True)
+    ]
+    samples = point.defined_samples
 
     def lagrangian(flat: Flat) -> tuple[Array, Array]:
         sampled, exact = reported_rows(problem, flat, spreads, samples)
@@ -85,7 +89,7 @@ def tangents(
     def residual(problem: Problem, unknowns: Array) -> Array:
         flat, weights = jnp.split(unknowns, [variables])
         all_weights = jnp.zeros_like(multipliers).at[binding].set(jnp.where(pulling, weights, 0))
-        gradient, rows = conditions(problem, flat, all_weights, point.defined_samples, strides)
+        gradient, rows = conditions(problem, flat, all_weights, point, strides)
         bound = jnp.where(at_lower, problem.lower, jnp.where(at_upper, problem.upper, 0))
         first = jnp.where(at_lower | at_upper, flat - bound, gradient)
         return jnp.concatenate([first, jnp.where(pulling, rows[binding], weights)])
@@ -103,22 +107,13 @@ def tangents(
 
 
 def _strides(problem: Problem, point: Point, sizes: Flat) -> Flat:
-    rates = _STRIDE / sizes
-    for chance, held, sample in zip(
-        problem.chances, point.calibrations, point.defined_samples, strict=True
-    ):
-        std = jnp.stack([held.spread.std] * 2).ravel()
+    def fastest(chance: Chance, held: Calibration, sample: Array) -> Flat:
+        def in_deviations(flat: Flat) -> Array:
+            excess, _ = chance.excess(problem.unflatten(flat), sample, ~held.spread.fixed)
+            return excess / jnp.tile(held.spread.std.ravel(), 2)
 
-        def scaled(
-            flat: Flat,
-            chance: Chance = chance,
-            fixed: Array = held.spread.fixed,
-            sample: Array = sample,
-            std: Array = std,
-        ) -> Array:
-            return chance.excess(problem.unflatten(flat), sample, ~fixed) / std
+        near = in_deviations(point.x) > -_NEAR
+        return jnp.where(near[:, None], jnp.abs(jax.jacfwd(in_deviations)(point.x)), 0).max(axis=0)
 
-        near = scaled(point.x) > -_NEAR
-        slopes = jnp.where(near[:, None], jnp.abs(jax.jacfwd(scaled)(point.x)), 0)
-        rates = jnp.maximum(rates, slopes.max(axis=0))
-    return _STRIDE / jnp.maximum(rates, _STRIDE / (0.2 * sizes))
+    rates = map(fastest, problem.chances, point.calibrations, point.defined_samples)
+    return jnp.minimum(_STRIDE / jnp.stack(list(rates)).max(axis=0), 0.2 * sizes)
