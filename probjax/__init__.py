@@ -1,13 +1,15 @@
 """Probabilistic constrained optimisation on flow networks."""
 
-from probjax import formats, gas, water
+from probjax import formats, gas, paper, studies, water
 from probjax.errors import InputError
 from probjax.estimators.estimate import Estimate
 from probjax.estimators.event import Event
+from probjax.estimators.importance_sampling import ImportanceSampling
 from probjax.estimators.kde import KDE
 from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.monte_carlo import MonteCarlo
 from probjax.estimators.probability import density, probability
+from probjax.estimators.repeats import Runs, repeat
 from probjax.estimators.spheric_radial import SphericRadial
 from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint, Constraint
@@ -16,6 +18,7 @@ from probjax.optimize.solution import Solution
 from probjax.uncertainty.copula import LogNormal, TruncatedGaussian
 from probjax.uncertainty.distribution import Distribution, Independent
 from probjax.uncertainty.empirical import Empirical
+from probjax.uncertainty.fourier import FourierMultipliers, FourierSignal
 from probjax.uncertainty.gaussian import Gaussian
 
 __all__ = [
@@ -26,12 +29,16 @@ __all__ = [
     "Empirical",
     "Estimate",
     "Event",
+    "FourierMultipliers",
+    "FourierSignal",
     "Gaussian",
+    "ImportanceSampling",
     "Independent",
     "InputError",
     "LogNormal",
     "MarginKDE",
     "MonteCarlo",
+    "Runs",
     "Solution",
     "SphericRadial",
     "TruncatedGaussian",
@@ -41,7 +48,10 @@ __all__ = [
     "formats",
     "gas",
     "minimize",
+    "paper",
     "probability",
+    "repeat",
+    "studies",
     "verify",
     "water",
 ]
