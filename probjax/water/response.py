@@ -88,12 +88,16 @@ class Response(eqx.Module):
             raise InputError(
                 f"This response takes the keywords {names}, but was given {list(parameters)}."
             )
-        inputs = floats(inputs, "inputs").ravel()
+        inputs = floats(inputs, "inputs")
         if inputs.size != self._table.shape[-1] - 1:
             raise InputError(
                 f"This response takes {self._table.shape[-1] - 1} inputs, not {inputs.size}. "
                 "For a batch, use jax.vmap."
             )
+        if not self._bases:
+            # Reshaping the matrix and not the inputs leaves a batch on the axis where it came.
+            matrix = self.matrix.reshape(*self.offset.shape, *inputs.shape)
+            return self.offset + jnp.tensordot(matrix, inputs, inputs.ndim, precision="highest")
         features = jnp.append(1.0, inputs)
         for basis in reversed(self._bases):
             features = jnp.outer(basis(floats(parameters[basis.name])), features).ravel()
