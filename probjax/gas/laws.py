@@ -19,7 +19,7 @@ GRAVITY = 9.80665
 SMOOTHEST = 1e-8  # m. Nikuradse's law is for rough pipes, and has no friction at zero roughness.
 _BAR_SQUARED = 1e10
 _LOWEST_PRESSURE = 1e-6
-_LAMINAR_UP_TO, _TURBULENT_FROM = 2300.0, 4000.0
+_SURELY_LAMINAR = 100.0  # A Reynolds number.
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -124,11 +124,10 @@ def summed(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Arr
 
 def colebrook(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
     reynolds = 4 * jnp.abs(flow) / (math.pi * gas.viscosity * diameter)
-    turbulent = _colebrook_root(jnp.maximum(reynolds, _TURBULENT_FROM), roughness / diameter)
-    share = jnp.minimum((reynolds - _LAMINAR_UP_TO) / (_TURBULENT_FROM - _LAMINAR_UP_TO), 1)
-    friction = share * turbulent + (1 - share) * 64 / _LAMINAR_UP_TO
+    turbulent = _colebrook_root(jnp.maximum(reynolds, _SURELY_LAMINAR), roughness / diameter)
     creeping = laminar(gas, flow, square, roughness, diameter)
-    return jnp.where(reynolds <= _LAMINAR_UP_TO, creeping, friction * square)
+    # The larger of the two has no jump, at which a loop could have no solution.
+    return jnp.where(turbulent * reynolds <= 64, creeping, turbulent * square)
 
 
 # Each gives λ·q·|q| from the flow q and its signed square.

@@ -20,6 +20,7 @@ from probjax.gas.sparse import Operator
 from probjax.gas.start import Start
 
 MOST_STEPS = 100
+_PLAIN_STEPS = 4
 
 
 class Problem(NamedTuple):
@@ -37,6 +38,14 @@ class Unknowns(NamedTuple):
 
     loop_flow: Array
     fall: Any
+
+
+class _Iterate(NamedTuple):
+    x: Unknowns
+    error: Array  # Each sample's, as a multiple of the tolerance.
+    count: Any
+    leaning: Any = None  # The estimated direction of each fixed loss.
+    lag: Any = None  # The last step of `fall`.
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,22 +115,16 @@ class Newton:
             first += self.start(problem.base_flow, problem.head)
         x = Unknowns(first, zeros(self.descent.shape[0]) if branches.needs_pressure else None)
         leaning = zeros(len(problem.base_flow)) if branches.can_stick else None
-
-        def unfinished(state: Any) -> Array:
-            return (state[3] < MOST_STEPS) & jnp.any(state[2] > 1)
-
-        def advance(state: Any) -> Any:
-            x, leaning, error, count = state
-            return *self._step(x, leaning, error, problem), count + 1
-
-        x, _, error, _ = jax.lax.while_loop(
-            unfinished, advance, (x, leaning, zeros(1) + jnp.inf, 0)
+        last = jax.lax.while_loop(
+            lambda now: (now.count < MOST_STEPS) & jnp.any(now.error > 1),
+            partial(self._step, problem),
+            _Iterate(x, zeros(1) + jnp.inf, 0, leaning, x.fall),
         )
-        converged = error <= 1
-        return jax.tree.map(lambda each: jnp.where(converged, each, 0), x), converged
+        converged = last.error <= 1
+        return jax.tree.map(lambda each: jnp.where(converged, each, 0), last.x), converged
 
-    def _step(self, x: Unknowns, leaning: Any, before: Array, problem: Problem) -> Any:
-        """One step, and each sample's error as a multiple of the tolerance."""
+    def _step(self, problem: Problem, now: _Iterate) -> _Iterate:
+        x, before, leaning = now.x, now.error, now.leaning
         branches, flow, squares = self.branches, self._flow(x, problem), self.squares(x, problem)
         precision = float(jnp.finfo(flow.dtype).eps) ** 0.38
         drop, slope = self._drop_and_slope(flow, problem.terms, squares)
@@ -146,7 +149,7 @@ class Newton:
             weight = jnp.maximum(1 / branches.flow_scale, jnp.sqrt(total) / self.pressure_scale)
             error = _largest(step * (weight / precision))
         if x.fall is None:
-            return Unknowns(x.loop_flow - step, None), None, error
+            return _Iterate(Unknowns(x.loop_flow - step, None), error, now.count + 1)
         change = self.loops.flows @ step
         if leaning is not None:
             leaning = jnp.clip(branches.direction(flow) - turning * change, -1, 1)
@@ -156,7 +159,10 @@ class Newton:
         error = jnp.maximum(error, gap / (precision**2 * scale))
         at_rounding_error = (error >= before) & (error < precision**-0.4)
         error = jnp.where(at_rounding_error, 0, error)
-        return Unknowns(x.loop_flow - step, x.fall - lag), leaning, error
+        due = (now.count % _PLAIN_STEPS == _PLAIN_STEPS - 1) & (now.count > _PLAIN_STEPS)
+        stretch = jax.lax.cond(due, _stretch, lambda *_: jnp.ones_like(error), lag, now.lag)
+        x = Unknowns(x.loop_flow - stretch * step, x.fall - stretch * lag)
+        return _Iterate(x, error, now.count + 1, leaning, lag)
 
     def solve_linearised(self, x: Unknowns, problem: Problem, right_side: Unknowns) -> Unknowns:
         """Solve with the derivative of `residual` in `x`."""
@@ -187,6 +193,16 @@ class Newton:
 
 def _largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), axis=0, keepdims=True, initial=0)
+
+
+def _stretch(step: Array, before: Array) -> Array:
+    """Aitken's factor, where steps shrink slowly along one line: near zero pressure at a loss."""
+    inner, new, old = (
+        jnp.sum(each, axis=0, keepdims=True) for each in (step * before, step**2, before**2)
+    )
+    rate = inner / old
+    steady = (inner**2 > 0.99 * new * old) & (jnp.abs(rate) > 0.4) & (rate < 1.1)
+    return jnp.where(steady, 1 / jnp.maximum(1 - rate, 0.01), 1)
 
 
 def _refine(inverse: Any, times: Any, right_side: Unknowns) -> Unknowns:

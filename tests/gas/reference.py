@@ -84,14 +84,14 @@ def friction_factor(model, arc, gas, q):
     if model == "nikuradse":
         return (2 * math.log10(arc.diameter / arc.roughness) + 1.138) ** -2
     reynolds = 4 * abs(q) / (math.pi * arc.diameter * gas.viscosity) + 1e-100
-    if reynolds <= 2300 or model == "laminar":
+    if reynolds <= 100 or model == "laminar":
         return 64 / reynolds
 
     def colebrook(f):
-        viscous = 2.51 / (max(reynolds, 4000) * f**0.5)
+        viscous = 2.51 / (reynolds * f**0.5)
         return f**-0.5 + 2 * math.log10(arc.roughness / (3.71 * arc.diameter) + viscous)
 
-    return np.interp(reynolds, [2300, 4000], [64 / 2300, brentq(colebrook, 1e-4, 1, xtol=1e-17)])
+    return max(64 / reynolds, brentq(colebrook, 1e-4, 1, xtol=1e-17))
 
 
 def worst_errors(net, settings, load, pressure, flow):

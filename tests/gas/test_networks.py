@@ -61,10 +61,11 @@ def test_gaslib_states_and_convergence(shared, size):
     assert_allclose(pressure[net.node_index(rows[:, 0])], rows[:, 1].astype(float), 0, 1e-6)
 
 
-@pytest.mark.parametrize(("size", "compressibility"), [(24, "aga"), (582, 0.9), (4197, 0.9)])
+@pytest.mark.parametrize(("size", "compressibility"), [(24, "aga"), (582, "papay"), (4197, 0.9)])
 def test_gaslib_with_resistors(shared, size, compressibility):
     net, settings = study(shared, size)
-    solve_noisy(net, settings | {"ignore_resistors": False, "compressibility": compressibility}, 61)
+    models = {"ignore_resistors": False, "compressibility": compressibility}
+    solve_noisy(net, settings | models, 61 if size > 1_000 else 10_000)
 
 
 def test_the_scip_solution(shared):
