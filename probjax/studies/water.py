@@ -10,7 +10,7 @@ import numpy as np
 from probjax.estimators.event import Event
 from probjax.formats.epanet import read_epanet
 from probjax.formats.names import Names
-from probjax.studies import water_injection, water_schedule
+from probjax.studies import water_injection
 from probjax.studies.problem import Decision, Output, Problem, by_name
 from probjax.studies.result import Layout, Link, Place, State
 from probjax.studies.section import Section
@@ -23,7 +23,7 @@ _OVERRIDES = ("bulk_decay", "wall_decay", "source", "initial")
 _KEYS = ("network", "hours", *_OVERRIDES, "booster", "age", "report_minutes", "step_seconds")
 # Each injection is a run of its own. Its outputs are mostly 0 and at times huge, which misleads
 # a kernel estimate.
-_SLOW_AND_SPIKY = {"estimator": "monte_carlo", "samples": 256, "verify": 2048}
+_SLOW_AND_SPIKY = {"estimator": "monte_carlo", "samples": 512, "verify": 2048}
 _LIMITS = ("min", "max", "nodes", "from_hour", "over_time")
 
 
@@ -119,8 +119,6 @@ class Water:
             networks = map(self._read, factors) if factors else [self._network]
             model = self._uncertainty.model(map(watch, networks))
             rest = {"samples": 8192, "objective": self._dosing.objective(model.dosed_mass)}
-            if self._dosing.by_the_hour:
-                rest["minimize"] = water_schedule.minimize
         event = Event(
             model.simulate,
             model.distribution,

@@ -45,7 +45,6 @@ class Dosing:
             for hour in range(min(24, math.ceil(network.hydraulics.hours[-1]))):
                 self.variables.append(replace(variable, name=f"{variable.name}.h{hour:02}"))
                 varied.append(Source(node, strength=dose, pattern=tuple(np.eye(24)[hour])))
-        self.by_the_hour = any(len(source.pattern) > 1 for source in varied)
         self.supplies = _supplies(network)
         self._fixed = [Source(node, strength=dose) for node, dose in fixed.items()]
         self.sources = (*self.supplies, *self._fixed, *varied)

@@ -289,7 +289,7 @@ def _check_step(step: float, hours: float, nodes: int) -> None:
     if (unknowns := hours / 24 * DAY / step * nodes) > _MAX_UNKNOWNS:
         raise InputError(
             f"{nodes} nodes over {hours:g} hours in steps of {step:g} s would take about "
-            f"{unknowns * 600 / 1e9:.0f} GB. Raise step_seconds, or shorten the run."
+            f"{unknowns * 400 / 1e9:.0f} GB. Raise step_seconds, or shorten the run."
         )
 
 

@@ -1,13 +1,11 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from probjax import ChanceConstraint, Event, Gaussian, MarginKDE
 from probjax.errors import InputError
 from probjax.formats.epanet_engine import opened
-from probjax.studies import Study, water_schedule
+from probjax.studies import Study
 from tests.water.networks import TOWN, epanet_quality, town
 
 pytest.importorskip("epanet_plus")
@@ -67,23 +65,6 @@ def test_least_mass_by_the_hour_has_a_closed_form(study):
     assert list(result.decision) == [f"booster.first.h0{hour}" for hour in range(5)]
     np.testing.assert_allclose(list(result.decision.values()), [0, 0, dose, dose, 0], atol=2e-3)
     assert result.objective == pytest.approx(2 * dose * 36 / 1000, rel=0.01)
-
-
-def test_hourly_doses_that_cannot_reach_the_level_are_infeasible():
-    event = Event(lambda x, z: (x + z)[None], Gaussian(np.zeros(2), std=1.0), 0, over_time="always")
-    settings = {"key": jax.random.key(0), "estimator": MarginKDE(1024, points="sobol")}
-    for most, status in ((1.5, "infeasible"), (3.0, "optimal")):
-        bounds = np.zeros(2), np.full(2, most)
-        found = water_schedule.minimize(
-            jnp.sum,
-            np.zeros(2),
-            ChanceConstraint(event, 0.9),
-            bounds=bounds,
-            max_steps=200,
-            **settings,
-        )
-        assert str(found.status) == status
-    np.testing.assert_allclose(found.x.mean(), stats.norm.ppf(0.9**0.5), atol=0.03)
 
 
 def test_demand_scenarios_and_decay_reach_the_outputs(study):
