@@ -22,7 +22,6 @@ def parser() -> argparse.ArgumentParser:
         added.add_argument(
             "--json", action="store_true", help="print one JSON object, and no tables"
         )
-        added.add_argument("--quiet", action="store_true", help="show no progress")
         added.add_argument(
             "--no-cache", action="store_true", help="keep no compiled code between runs"
         )
@@ -54,6 +53,8 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--samples", type=int, metavar="N", help="for the estimator, in place of the study's"
     )
+    for each in (init, simulate, run):
+        each.add_argument("--quiet", action="store_true", help="show no progress")
     for each in (simulate, run):
         each.add_argument(
             "-o",

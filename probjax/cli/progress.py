@@ -18,17 +18,17 @@ def progress(stream: TextIO, quiet: bool) -> Iterator[Callable[[str], None]]:
     start, stage, finished = time.monotonic(), "", threading.Event()
     is_terminal, writing = stream.isatty(), threading.Lock()
 
-    def show(text: str) -> None:
+    def show(text: str = "") -> None:
         nonlocal stage
         with writing:
-            stage = text
+            stage = text or stage
             line = f"[{time.monotonic() - start:3.0f} s] {stage} ..."
             stream.write(f"\r{line:<70}" if is_terminal else f"{line}\n")
             stream.flush()
 
     def tick() -> None:
         while not finished.wait(0.5 if is_terminal else SECONDS_BETWEEN_LINES):
-            show(stage)
+            show()
 
     ticker = threading.Thread(target=tick, daemon=True)
     ticker.start()

@@ -7,6 +7,7 @@ import numpy as np
 from probjax.estimators.verification import Verification
 from probjax.studies.problem import Problem, Record
 from probjax.studies.result import Backtest, Limit, Verified
+from probjax.studies.summary import rounded
 from probjax.studies.survey import Findings
 
 _BINDING_SHARE = 0.05
@@ -72,19 +73,22 @@ def doubts(
     verified: Verified,
     backtest: Backtest | None,
     findings: Findings,
+    is_weighted: bool = False,
 ) -> Iterator[str]:
     """What a reader of the result must not miss."""
     if status == "optimal" and level is not None and verified.upper < level:
+        value, lower, upper = rounded(verified)
         yield (
             f"The decision misses the level: on fresh samples it holds with probability "
-            f"{verified.value:.6g}, and the whole 95 % interval ({verified.lower:.6g} to "
-            f"{verified.upper:.6g}) lies below {level:.10g}. Raise `samples` in [sampling], "
+            f"{value}, and the whole 95 % interval ({lower} to {upper}) "
+            f"lies below {level:.10g}. Raise `samples` in [sampling], "
             "or the level."
         )
-    if level is not None and (1 - level) * verified.samples < 10:
+    if level is not None and not is_weighted and (1 - level) * verified.samples < 10:
         yield (
             f"{verified.samples:,} fresh samples are too few to confirm the level {level:.10g}. "
-            f"Raise `verify` in [sampling] to about {100 / (1 - level):,.0f}."
+            f"Raise `verify` in [sampling] to about {100 / (1 - level):,.0f}, or choose "
+            'estimator = "importance".'
         )
     if verified.undefined:
         yield (

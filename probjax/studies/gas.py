@@ -1,6 +1,7 @@
 """Studies with a `[gas]` table."""
 
 import warnings
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
@@ -43,14 +44,15 @@ class GasStudy:
         uncertainty = study.table("uncertainty", gas_uncertainty.KEYS)
         encoding = study.text("encoding", None)
         self._network = network = gas_network.read_network(table, encoding)
-        settings, self.variables = gas_settings.read_settings(study, table, limits, network)
-        self._settings = settings
+        self._settings, self.variables = gas_settings.read_settings(study, table, limits, network)
+        starts = [variable.start for variable in self.variables]
+        settings = gas_settings.with_decision(self._settings, self.variables, starts)
         self._loads = gas_uncertainty.read_loads(
             uncertainty, network, settings["pressure"], encoding
         )
         load_nodes = dict.fromkeys([*self._loads.nodes, *settings["load"], *settings["extra_load"]])
         self._simulator = gas_settings.build_simulator(table, network, settings, list(load_nodes))
-        self._rough_pipes = self._pipes_with_roughness()
+        self._rough_pipes = self._pipes_with_roughness(settings["resistance"])
         self._roughness = gas_uncertainty.read_roughness(uncertainty, self._rough_pipes)
         if "uncertainty" in study and not self._loads.nodes and self._roughness is None:
             raise uncertainty.error(None, "Nothing varies. Give relative_std, std or a history.")
@@ -112,11 +114,9 @@ class GasStudy:
         )
 
     def _simulate(self, x: Decision | None, sample: Sample) -> gas.State:
-        """Variables that move only limits are not read, so they cost no new simulation."""
-        values = {kind: dict(given) for kind, given in self._settings.items()}
-        for index, variable in enumerate(self.variables):
-            if x is not None and variable.kind in values:
-                values[variable.kind][variable.target] = x[index]  # pyright: ignore[reportArgumentType]
+        values = self._settings
+        if x is not None:
+            values = gas_settings.with_decision(values, self.variables, x)
         return self._simulator(
             self._load(values, sample, at_mean=x is not None),
             pressure=values["pressure"],
@@ -156,13 +156,9 @@ class GasStudy:
             roughness *= jnp.concatenate([jnp.ones(1), sample["roughness"]])[source]
         return roughness
 
-    def _pipes_with_roughness(self) -> list[str]:
+    def _pipes_with_roughness(self, overridden: Collection[str]) -> list[str]:
         arcs = [self._network.arcs[i] for i in self._network.arc_index(self._simulator.pipes)]
-        return [
-            arc.name
-            for arc in arcs
-            if arc.resistance is None and arc.name not in self._settings["resistance"]
-        ]
+        return [arc.name for arc in arcs if arc.resistance is None and arc.name not in overridden]
 
     def _check(self) -> Check:
         stations = self._simulator.stations

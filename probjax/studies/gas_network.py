@@ -24,7 +24,11 @@ def read_network(table: Section, encoding: str | None) -> Network:
         raise table.error(
             None, "Give either `network` (a GasLib or pandapipes file), or `nodes` and `pipes`."
         )
-    is_gaslib = "network" in table and table.path("network").suffix.lower() != ".json"
+    suffix = table.path("network").suffix.lower() if "network" in table else None
+    if suffix in (".csv", ".inp"):
+        remedy = "the keys `nodes` and `pipes`" if suffix == ".csv" else "a [water] table"
+        raise table.error("network", f"This is no GasLib or pandapipes file. Use {remedy}.")
+    is_gaslib = suffix not in (None, ".json")
     if "nomination" in table and not is_gaslib:
         raise table.error("nomination", "Only a GasLib network takes one. Use [gas.load].")
     if is_gaslib:

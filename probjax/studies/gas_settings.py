@@ -1,7 +1,8 @@
 """How a gas study runs its network: the settings that are written down, and those to decide."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _VARIABLE_UNITS = UNITS | {
 }
 _AT_NODES = ("pressure", *LOADS, "pressure_min", "pressure_max")
 _POSITIVE = ("pressure", "ratio", "outlet_pressure", "roughness", "resistance")
+_OPERATED = ("pressure", "ratio", "outlet_pressure")
 _NEUTRAL = {"ratio": 1.0, "extra_load": 0.0}
 
 
@@ -41,7 +43,7 @@ def read_settings(
 ) -> tuple[Settings, list[Variable]]:
     """The study's settings over those of the network file, and the variables.
 
-    Whatever is decided gets a setting too: its start, unless the study has one for it.
+    A decided pressure or ratio shapes the topology, so it gets its start if it has no setting.
     """
     nodes, arcs = Names("node", network.node_names), Names("arc", network.arc_names)
     own = {
@@ -50,21 +52,22 @@ def read_settings(
         )
         for kind in UNITS
     }
-    usual = {
-        kind: getattr(network.operation, kind) for kind in ("pressure", "ratio", "outlet_pressure")
+    usual = {kind: getattr(network.operation, kind) for kind in _OPERATED}
+    in_file = usual | {
+        "load": {node.name: node.load for node in network.nodes},
+        "roughness": {arc.name: arc.roughness for arc in network.arcs if arc.roughness},
+        "resistance": {arc.name: arc.resistance for arc in network.arcs if arc.resistance},
     }
     known = gas_limits.named_limits(limits, network)
-    known |= {kind: {**usual.get(kind, {}), **own[kind]} for kind in UNITS}
+    known |= {kind: {**in_file.get(kind, {}), **own[kind]} for kind in UNITS}
     variables = []
     for variable, row in read_variables(study, _VARIABLE_UNITS):
         with row.about("name"):
             target = (nodes if variable.kind in _AT_NODES else arcs).find(variable.target)
         variable = _completed(variable, target, row, known[variable.kind])
         variables.append(variable)
-        if variable.kind in UNITS:
-            own[variable.kind].setdefault(
-                target, usual.get(variable.kind, {}).get(target, variable.start)
-            )
+        if variable.kind in _OPERATED:
+            own[variable.kind][target] = known[variable.kind].get(target, variable.start)
     displaced = {*own["ratio"], *own["outlet_pressure"], *table.names("closed", arcs)}
     for kind, values in usual.items():
         kept = {
@@ -74,6 +77,15 @@ def read_settings(
         }
         own[kind] = kept | own[kind]
     return own, variables
+
+
+def with_decision(settings: Settings, variables: Sequence[Variable], x: Any) -> Settings:
+    """Variables that move only limits are not read, so that they cost no new simulation."""
+    values = {kind: dict(given) for kind, given in settings.items()}
+    for index, variable in enumerate(variables):
+        if variable.kind in values:
+            values[variable.kind][variable.target] = x[index]
+    return values
 
 
 def _completed(
@@ -103,7 +115,8 @@ def build_simulator(
     closed = dict.fromkeys(
         name for name in (*network.operation.closed, *closed) if name not in opened
     )
-    compressibility, friction = _compressibility(table), _friction(table)
+    compressibility = _compressibility(table)
+    friction = table.choice("friction", laws.FRICTION, None)
     ignore_resistors = table.flag("ignore_resistors")
     with table.about():
         simulator = Simulator(
@@ -126,10 +139,6 @@ def _compressibility(table: Section) -> float | str | None:
     if isinstance(given, str) and keyword(given)[:1].isalpha():
         return table.choice("compressibility", laws.COMPRESSIBILITY)
     return table.number("compressibility", None, above=0, most=2)
-
-
-def _friction(table: Section) -> str | None:
-    return table.choice("friction", laws.FRICTION, None)
 
 
 def _check_pipes(table: Section, simulator: Simulator, settings: Settings) -> None:

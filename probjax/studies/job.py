@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
+from probjax.estimators.importance_sampling import ImportanceSampling
 from probjax.estimators.kde import KDE
 from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.monte_carlo import MonteCarlo
@@ -34,17 +35,18 @@ _ESTIMATORS = {
     "kde": KDE,
     "monte_carlo": MonteCarlo,
     "spheric_radial": SphericRadial,
+    "importance": ImportanceSampling,
 }
 _IN_TAIL, _MOST_BY_DEFAULT = 200, 2**22
-# A ray costs some dozens of simulations, and is worth about as many samples.
-_SAMPLES_PER_RAY = 32
+# A ray, or a sample that is aimed at the failures, is worth several plain ones.
+_AIMED_WORTH = 4
 
 
 def estimator_for(problem: Problem, settings: Settings) -> Estimator:
     """By default, with enough samples beyond the level for a kernel estimate."""
     samples = settings.samples
-    if samples is None and settings.estimator == "spheric_radial":
-        samples = max(problem.samples // _SAMPLES_PER_RAY, 256)
+    if samples is None and settings.estimator in ("spheric_radial", "importance"):
+        samples = problem.samples // _AIMED_WORTH
     elif samples is None:
         tail = 0.5 if settings.level is None else min(settings.level, 1 - settings.level)
         samples = max(
@@ -58,12 +60,13 @@ def run(
 ) -> dict[str, Any]:
     """The computed fields of a `Result`."""
     event, record, count = problem.event, problem.record, settings.verify or problem.verify
+    is_weighted = isinstance(estimator, ImportanceSampling)
     # Each stage derives its own samples from this key.
     key = jax.random.key(settings.seed)
     x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
 
     def assess(event: Event, x: Decision, key: PRNGKeyArray) -> tuple[Verification, Array]:
-        counts = verify(event, x, key=key, samples=count)
+        counts = verify(event, x, key=key, samples=count, importance=is_weighted)
         sides: list[Any] = [
             side(x) if callable(side) else side for side in (event.lower, event.upper)
         ]
@@ -89,7 +92,7 @@ def run(
         progress("Finding what drives the risk")
         findings = survey.look(x, limits)
     for doubt in assessment.doubts(
-        found["status"], settings.level, verified, found.get("backtest"), findings
+        found["status"], settings.level, verified, found.get("backtest"), findings, is_weighted
     ):
         warnings.warn(doubt, stacklevel=3)
     return found | {

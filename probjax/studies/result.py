@@ -103,7 +103,8 @@ class Verified:
     """The share of fresh samples that kept all limits, with its exact 95 % interval.
 
     `undefined` samples had no state; they count as failures. Where each time has its own
-    probability, this is the lowest.
+    probability, this is the lowest. With the estimator "importance" the samples are weighted, and
+    the interval is the normal approximation.
     """
 
     value: float

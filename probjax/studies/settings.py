@@ -8,7 +8,7 @@ from probjax.formats.names import keyword
 from probjax.studies.result import Variable
 from probjax.studies.section import Section
 
-ESTIMATORS = ("margin_kde", "kde", "monte_carlo", "spheric_radial")
+ESTIMATORS = ("margin_kde", "kde", "monte_carlo", "spheric_radial", "importance")
 POINTS = ("sobol", "random", "antithetic")
 MAX_SAMPLES = 10**9
 MAX_SEED = 2**32 - 1
@@ -76,7 +76,7 @@ def read_settings(study: Section) -> Settings:
             )
     return Settings(
         level=level,
-        max_steps=optimize.integer("max_steps", 200, least=1, most=100_000),
+        max_steps=optimize.integer("max_steps", 1000, least=1, most=100_000),
         estimator=estimator,
         samples=sampling.integer("samples", None, least=2, most=MAX_SAMPLES),
         points=sampling.choice("points", POINTS, "sobol"),

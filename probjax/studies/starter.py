@@ -77,7 +77,7 @@ variables = [{{ name = {name}, min = 0.0, max = 2.0 }}]
 
 _SAMPLING = """
 # [sampling]
-# estimator = "margin_kde"  # or "kde", "spheric_radial", "monte_carlo"
+# estimator = "margin_kde"  # or "kde", "spheric_radial", "importance", "monte_carlo"
 # samples = 65536  # for the estimator
 # verify = 200000  # fresh samples, to check its answer
 # seed = 0
@@ -128,18 +128,27 @@ def _gas(network: gas.Network, files: str) -> str:
     exits = network.node_index([name for name in network.exits if name not in fixed])
     if not len(exits):
         raise InputError("The network has no exit. Give some nodes a load, or the kind exit.")
-    first, highest = next(iter(fixed.items()))
-    is_ideal = usual.compressibility == 1.0 and highest > 16
+    is_ideal = usual.compressibility == 1.0 and max(fixed.values()) > 16
     simulator = gas.Simulator(network, pressure=fixed, compressibility=0.9 if is_ideal else None)
-    busy = np.asarray(jax.jit(simulator.__call__)(_BUSY_DAY * network.load).pressure)[exits]
-    has_loads, floor = network.load[exits].any(), network.pressure_min[exits]
-    if np.isnan(busy).any():
+    simulate = jax.jit(lambda pressure: simulator(_BUSY_DAY * network.load, pressure=pressure))
+    busy = np.asarray(simulate(fixed).pressure)[exits]
+    is_overloaded = np.isnan(busy).any()
+    if is_overloaded:
         warnings.warn(
-            "With these guesses the network cannot carry a busy day. Set pressures and ratios.",
+            "With every station bypassed, the network cannot carry a busy day at the pressures "
+            "that its file gives or allows. Set pressures and ratios.",
             stacklevel=3,
         )
+        # A pressure above its limit is a better first guess than one that gives no state.
+        for factor in (1.25, 1.5, 2.0):
+            raised = fixed | {name: round(factor * bar, 1) for name, bar in guessed.items()}
+            if simulate(raised).status == gas.Status.OK:
+                fixed = raised
+                break
+    first, highest = next(iter(fixed.items()))
+    has_loads, floor = network.load[exits].any(), network.pressure_min[exits]
     limit = "# exit_min = 30.0"
-    if not floor.any() and np.isfinite(busy).all():
+    if not floor.any() and not is_overloaded:
         floor = round(max(busy.min() - 0.1 * abs(highest - busy.min()) - 1e-3, 0), 3)
         limit = f"exit_min = {floor}  # a guess"
     stations = [arc.name for arc in network.arcs if arc.kind == "compressor"][:3]

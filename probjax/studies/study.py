@@ -83,7 +83,8 @@ class Study:
         Its decision is a dictionary by variable, like `Result.decision`. A variable that is left
         out stays at its start.
         """
-        event = self._problem.event
+        with jax.ensure_compile_time_eval():  # The first use may be under jit, and it is kept.
+            event = self._problem.event
 
         def by_name(function: Callable[..., Any]) -> Callable[..., ArrayLike]:
             return lambda decision, *rest: function(self._vector(decision), *rest)
@@ -160,7 +161,7 @@ class Study:
             raise self._file.error(
                 None, "There is no [uncertainty], so nothing is random. Add it, or only simulate."
             )
-        with _collecting(self._warnings), jax.ensure_compile_time_eval():
+        with _collecting(self._warnings):
             return self._physics.problem()
 
     def _vector(self, decision: Mapping[str, float] | None) -> Decision:

@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from probjax.studies.result import Limit, Optimization, Result, Simulation, State, Variable
+from probjax.studies.result import (
+    Limit,
+    Optimization,
+    Result,
+    Simulation,
+    State,
+    Variable,
+    Verified,
+)
 
 _MOST_LIMITS, _MOST_DRIVERS, _MOST_VALUES = 8, 5, 60
 
@@ -27,6 +35,13 @@ def summary(result: Result | Simulation) -> str:
 def printable(text: str) -> str:
     """Text from a user's file must not steer the terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def rounded(verified: Verified) -> tuple[str, ...]:
+    """The probability and its interval, rounded outwards, with digits enough to show its width."""
+    digits = max(4, 1 - math.floor(math.log10(max(verified.upper - verified.lower, 1e-12))))
+    ends = np.floor(verified.lower * 10**digits), np.ceil(verified.upper * 10**digits)
+    return tuple(f"{each:.{digits}f}" for each in (verified.value, *np.divide(ends, 10**digits)))
 
 
 def _run(result: Result) -> Iterator[list[str]]:
@@ -71,15 +86,13 @@ def _variable(variable: Variable, value: float) -> tuple[str, ...]:
 
 def _figures(result: Result, asked: Optimization | None) -> Iterator[tuple[str, str]]:
     verified = result.verified
-    digits = max(4, math.ceil(math.log10(verified.samples)) - 2)
     if asked is not None and result.objective is not None:
         goal = f"{'greatest' if asked.maximize else 'least'} {asked.objective}"
         yield "Objective", f"{_number(result.objective)} {asked.unit}".rstrip() + f" ({goal})"
         yield "Level", f"{asked.level:.10g}"
-    value, lower, upper = (
-        f"{each:.{digits}f}" for each in (verified.value, verified.lower, verified.upper)
-    )
-    interval = f"95 % interval {lower} to {upper}, on {verified.samples:,} fresh samples"
+    value, lower, upper = rounded(verified)
+    kind = "fresh weighted" if result.provenance.estimator == "importance" else "fresh"
+    interval = f"95 % interval {lower} to {upper}, on {verified.samples:,} {kind} samples"
     yield "Verified probability", f"{value} ({interval})"
     if (estimate := result.estimate) is not None:
         error = f"standard error {estimate.stderr:.1g}, {result.provenance.estimator}"

@@ -207,3 +207,10 @@ def test_a_later_format_is_refused_as_such(tmp_path):
 def test_a_run_needs_uncertainty(tmp_path):
     with pytest.raises(InputError, match="nothing is random"):
         study(tmp_path, GAS).run()
+
+
+@pytest.mark.filterwarnings("ignore:The extra load is minimised")
+def test_variables_leave_the_written_state_alone(tmp_path):
+    goal = optimize(("load.out", 1, 5), ("extra_load.out", 1, 2), ("resistance.p", 1, 2))
+    state = study(tmp_path, STATION, NOISE, goal).simulate().state
+    assert state.values["pressure"]["out"] == pytest.approx(outlet(55))

@@ -122,3 +122,11 @@ def test_least_pressure_on_the_history_of_gaslib_134(shared):
     result = Study(shared / "studies/gaslib-134-history.toml").run()
     assert result.status == "optimal"
     assert result.objective == pytest.approx(55.03, abs=0.1)
+
+
+def test_a_rare_failure_is_verified_with_weights(tmp_path):
+    sampling = '[sampling]\nestimator = "importance"\nsamples = 1024\nverify = 20000'
+    result = study(tmp_path, GAS, "[uncertainty]\nstd = { a = 0.1 }", sampling).run()
+    failure = NormalDist(4, 0.1).cdf(8 - CAPACITY)
+    assert 1 - result.verified.value == pytest.approx(failure, rel=0.1)
+    assert (result.limits[0].name, result.limits[0].risk) == ("a", pytest.approx(failure, rel=0.1))
