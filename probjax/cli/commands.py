@@ -54,12 +54,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _study(arguments: Namespace) -> int:
     for path in arguments.output:
         check_destination(path)
-    with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
-        announce("Reading the study")
+    with _interruptible(), _plain_warnings():  # Doubts about the files come before the long work.
         study = Study(arguments.study)
-        for path in arguments.output:
-            if path.exists() and any(map(path.samefile, study.files)):
-                raise InputError(f"{path} is an input of the study. Choose another output file.")
+    for path in arguments.output:
+        if path.exists() and any(map(path.samefile, study.files)):
+            raise InputError(f"{path} is an input of the study. Choose another output file.")
+    with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
         if arguments.command == "simulate":
             announce("Simulating")
             result = study.simulate()
@@ -79,7 +79,7 @@ def _study(arguments: Namespace) -> int:
 def _init(arguments: Namespace) -> int:
     from probjax.studies.starter import write_starter
 
-    with progress(sys.stderr, arguments.quiet) as announce:
+    with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
         announce("Looking at the network")
         path = write_starter(arguments.files, arguments.output)
     advice = f"Wrote {path}. Put in your own figures, then: probjax run {path}"
@@ -107,7 +107,7 @@ def _compile_faster() -> None:
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
-    """Show each warning once, as one line, after everything else."""
+    """Show each warning once, as one line, at the end of the block."""
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:

@@ -14,11 +14,14 @@ def _pattern(decimal: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?=[.,]?\d){whole}(?:[{decimal}]\d*)?(?:[eE][-+]?\d+)?", re.ASCII)
 
 
+_PLAIN = {mark: re.compile(rf"-?[0-9]{{1,20}}([{mark}][0-9]{{1,20}})?") for mark in ".,"}
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The finite number that `text` is with this decimal mark, or None."""
+    if _PLAIN[decimal].fullmatch(text):
+        return float(text.replace(decimal, "."))
     if not text.isascii():
         # Not NFKC throughout, which would make 10² into 102.
         text = "".join(
@@ -49,6 +52,8 @@ def is_ambiguous(text: str) -> bool:
 def evident_decimal(texts: Iterable[str]) -> str | None:
     """The decimal mark of the first number that can be read in one way only."""
     for text in texts:
+        if "." not in text and "," not in text:
+            continue
         possible = [decimal for decimal in ".," if parse_number(text, decimal) is not None]
         if len(possible) == 1:
             return possible[0]

@@ -1,10 +1,21 @@
 """Compiling the later stages of a run on a second core, while the optimiser is still traced."""
 
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
+
+
+@contextmanager
+def second_core() -> Iterator[Executor]:
+    """After an error, what has not begun to compile is dropped."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def compile_ahead(

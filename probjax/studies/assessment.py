@@ -42,10 +42,9 @@ def limits_from(
     ):
         margin = np.nan_to_num(inwards * (quantiles[1 - inwards] - limit), nan=np.inf)
         margin = np.where(np.isfinite(limit), margin, np.inf)
-        for column in np.flatnonzero(np.isfinite(limit).any(axis=0)):
-            row = np.lexsort((margin[:, column], ~np.isfinite(limit[:, column]), -risk[:, column]))[
-                0
-            ]
+        for column in np.flatnonzero(np.isfinite(limit).any(axis=0)).tolist():
+            preferences = margin[:, column], ~np.isfinite(limit[:, column]), -risk[:, column]
+            row = int(np.lexsort(preferences)[0])
             at, output = (row, column), problem.outputs[column]
             is_met = np.allclose(quantiles[:, row, column], limit[at], rtol=1e-5, atol=0)
             decides = risk[at] > 0 and deciding[int(side == "upper"), column] >= _BINDING_SHARE
@@ -60,7 +59,7 @@ def limits_from(
                 float(risk[at]),
                 bool(decides or (is_met and limit[at] != 0)),
                 tuple(quantiles[:, row, column].tolist()),
-                None if problem.hours is None else float(problem.hours[int(row)]),
+                None if problem.hours is None else float(problem.hours[row]),
                 tuple(risk[:, column].tolist()) if is_timed and risk[at] else None,
             )
             ranked.append(((-found.risk, not found.binding, margin[at]), found))

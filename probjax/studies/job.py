@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, cast
 
 import jax
@@ -22,7 +21,7 @@ from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint
 from probjax.optimize.minimize import minimize
 from probjax.studies import assessment
-from probjax.studies.ahead import compile_ahead
+from probjax.studies.ahead import compile_ahead, second_core
 from probjax.studies.problem import Decision, Objective, Physics, Problem
 from probjax.studies.result import Estimated, Optimization, Variable
 from probjax.studies.settings import Settings
@@ -72,7 +71,7 @@ def run(
         ]
         return counts, jnp.stack([jnp.broadcast_to(side, counts.below.shape) for side in sides])
 
-    with ThreadPoolExecutor(1) as pool:
+    with second_core() as pool:
         progress("Compiling")
         assessed = compile_ahead(pool, assess, event, x, key)
         survey = Survey(problem, x, key, min(count, problem.verify) // 8 + 1, pool)

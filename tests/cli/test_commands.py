@@ -4,13 +4,14 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from probjax.cli import cache, commands, main, progress
-from probjax.studies import Study
-from tests.studies.small import GAS, NOISE, optimize, write
+from probjax.studies import Study, read_result
+from tests.studies.small import GAS, write
 
 
 @pytest.fixture
@@ -60,11 +61,14 @@ def test_an_overloaded_network_has_no_state(probjax, tmp_path):
     assert "warning: No state: the network cannot carry the load" in err
 
 
-def test_infeasible(probjax, tmp_path):
-    study = write(tmp_path, GAS, NOISE, optimize(("pressure.in", 45, 58)))
-    status, out, _ = probjax("run", study, "--samples", 1024)
-    assert status == 1
-    assert "Status: infeasible" in out
+@pytest.mark.parametrize("outcome", ["infeasible", "max_steps", "stalled"])
+def test_no_solution_is_still_shown_and_saved(probjax, monkeypatch, outcome):
+    result = read_result(Path(__file__).parents[1] / "studies/format-1/run.json")
+    result = replace(result, status=outcome, decision={"pressure.in": 80.0})
+    monkeypatch.setattr(Study, "run", lambda *_, **__: result)
+    status, out, _ = probjax("run", "-o", "out.json")
+    assert (status, read_result("out.json").status) == (1, outcome)
+    assert f"Status: {outcome}: " in out
     assert "at its max" in out
 
 
