@@ -122,7 +122,7 @@ def _optimize(
     objective = problem.objective or _weighted_sum(variables)
     sign = -1 if objective.maximize else 1
     start, low, high = np.array([(each.start, each.min, each.max) for each in variables]).T
-    solution = (problem.minimize or minimize)(
+    solution = minimize(
         lambda x: sign * objective.function(x),
         start,
         ChanceConstraint(problem.event, level),

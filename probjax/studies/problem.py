@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from probjax.estimators.event import Event
-from probjax.optimize.solution import Solution
 from probjax.studies.result import Layout, State, Variable
 
 Decision = Float[Array, " variables"]
@@ -65,7 +64,6 @@ class Problem:
             Numbers of one name count as one driver of the risk; None keeps a number out of that.
         hours: The times of the rows.
         objective: By default, the sum of weight times value.
-        minimize: In place of `probjax.minimize`, with the same arguments.
         record: Samples for a backtest.
         check: Trouble to count on fresh samples, and to warn of.
         estimator: Unless the study says otherwise.
@@ -78,7 +76,6 @@ class Problem:
     inputs: Sequence[str | None]
     hours: Sequence[float] | None = None
     objective: Objective | None = None
-    minimize: Callable[..., Solution] | None = None
     record: Record | None = None
     check: Check | None = None
     estimator: str = "margin_kde"
