@@ -36,8 +36,8 @@ def schedule(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
     assert not waiting.any(), "cycles must be solved first"
 
     sizes = np.array([level.size for level in levels])
-    # One more row costs about as much as 16 more terms.
-    width = min(2 ** np.arange(2, 11), key=lambda width: (-(-sizes // width)).sum() * (width + 16))
+    # One more row costs about as much as 200 more terms.
+    width = min(2 ** np.arange(2, 11), key=lambda width: (-(-sizes // width)).sum() * (width + 200))
     padded = -(-sizes // width) * width
     rows = np.full(max(padded.sum(), width), -1)
     gaps = np.cumsum(padded - sizes) - (padded - sizes)
