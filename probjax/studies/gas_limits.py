@@ -50,7 +50,8 @@ class Limits:
 
     def _side(self, x: Decision, side: int, outwards: float) -> Float[Array, " outputs"]:
         # A pressure that is held at its limit must not fail by a rounding error.
-        slack = float(jnp.finfo(x.dtype).eps) ** 0.75 * np.maximum(np.abs(self.values[side]), 1)
+        rounding = max(8 * float(jnp.finfo(x.dtype).eps), 1e-12)
+        slack = rounding * np.maximum(np.abs(self.values[side]), 1)
         limit = jnp.asarray(self.values[side] + outwards * slack)
         decided = self.decided[side]
         return jnp.where(decided >= 0, x[decided], limit) if (decided >= 0).any() else limit
