@@ -52,11 +52,11 @@ def average(
 
     The derivative is that of the same mean, or of the mean with `slope_parameters` if given.
     """
-    still = frozen((draws, x, parameters))
+    still, still_x, still_parameters = frozen((draws, x, parameters))
     model, count = draws.model, draws.blocks.count
 
     def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], Valid]:
-        scores = score(*still, index)
+        scores = score(still, still_x, still_parameters, index)
         # Counting failures keeps the digits of a probability near 1.
         failure = jnp.where(valid[None], 1 - model.pooled(scores.value), 0)
         # As a product, since XLA would fuse the scores into a strided sum and not vectorise them.

@@ -56,7 +56,7 @@ class ImportanceSampling(Estimator):
         return super().first_spread(draws)._replace(focus=blank_focus(draws.model, self.limits))
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
-        focus = find_focus(*frozen((draws.model, x)), self.limits, draws.points.key)
+        focus = find_focus(frozen(draws.model), frozen(x), self.limits, draws.points.key)
         return super().spread(draws, x)._replace(focus=focus)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:

@@ -131,7 +131,7 @@ def _narrowing(margins: Float[Array, "group samples"]) -> Float[Array, ""]:
     widths = _CROWDED_WITHIN * 0.25 ** jnp.arange(12.0)
     near = jnp.abs(margins)[None] < widths[:, None, None]
     crowded = near.sum(axis=-1, dtype=jnp.int32).max(axis=1) > max(_CROWD * margins.shape[1], 8)
-    return 0.25 ** crowded.sum(dtype=float)
+    return 0.25 ** (crowded.sum(dtype=float) + crowded.any())
 
 
 def margin_scores(outputs: Outputs, limits: Limits, spread: Spread, bandwidth: Array) -> Scores:

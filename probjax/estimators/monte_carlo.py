@@ -10,6 +10,7 @@ from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator, Reserve
 from probjax.estimators.model import Limits, is_defined
 from probjax.estimators.spread import Spread
+from probjax.uncertainty.points import PointKind
 
 
 class MonteCarlo(Estimator):
@@ -19,6 +20,9 @@ class MonteCarlo(Estimator):
         samples: How many.
         points: `"random"`, `"sobol"` (scrambled) or `"antithetic"`.
     """
+
+    def __init__(self, samples: int, *, points: PointKind = "random") -> None:
+        super().__init__(samples, points=points)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
         return average(_inside, draws, x, limits, smooth=False)

@@ -32,7 +32,7 @@ def smoothed_quantile(
     def wide(bracket: tuple[Array, Array, Array]) -> Array:
         return exists & (bracket[1] - bracket[0] > bandwidth / 4) & (bracket[2] < _MOST_STEPS)
 
-    low, high, _ = jax.lax.while_loop(wide, halve, (low, high, 0))
+    low, high, _ = jax.lax.while_loop(wide, halve, (low, high, jnp.array(0)))
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, q, _, step = state
@@ -46,6 +46,6 @@ def smoothed_quantile(
         small = jnp.abs(following - q) <= epsilon**0.4 * bandwidth + 4 * epsilon * jnp.abs(q)
         return low, high, following, small, step + 1
 
-    start = (low - 9 * bandwidth, high + 9 * bandwidth, (low + high) / 2, ~exists, 0)
+    start = (low - 9 * bandwidth, high + 9 * bandwidth, (low + high) / 2, ~exists, jnp.array(0))
     q = jax.lax.while_loop(lambda state: ~state[3] & (state[4] < _MOST_STEPS), newton, start)[2]
     return jnp.where(exists, q, jnp.where(too_few, -jnp.inf, jnp.inf))

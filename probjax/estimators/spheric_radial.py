@@ -86,7 +86,7 @@ class SphericRadial(Estimator):
         nudge = None if dimension == 1 else _nudge(*frozen((model, x, limits, spread)))
         estimate = average(score, draws, x, (limits, None), (limits, nudge))
         if model.degree is not None:
-            kept = polynomial_rays.is_polynomial(*frozen((draws, x)), model.degree)
+            kept = polynomial_rays.is_polynomial(frozen(draws), frozen(x), model.degree)
             estimate = dataclasses.replace(
                 estimate, value=estimate.value * jnp.where(kept, 1, jnp.nan)
             )

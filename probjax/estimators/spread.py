@@ -30,7 +30,7 @@ class Spread(NamedTuple):
 
 
 class Moments(NamedTuple):
-    count: Array
+    size: Array
     mean: Array
     squares: Array
 
@@ -45,13 +45,13 @@ class Moments(NamedTuple):
 
     def merged(self) -> "Moments":
         """From one set of moments for each block."""
-        count = self.count.sum(axis=0)
-        mean = (self.count * self.mean).sum(axis=0) / jnp.maximum(count, 1)
-        between = self.count * (self.mean - mean[None]) ** 2
+        count = self.size.sum(axis=0)
+        mean = (self.size * self.mean).sum(axis=0) / jnp.maximum(count, 1)
+        between = self.size * (self.mean - mean[None]) ** 2
         return Moments(count, mean, (self.squares + between).sum(axis=0))
 
     def spread(self) -> Spread:
-        variance = self.squares / jnp.maximum(self.count - 1, 1)
+        variance = self.squares / jnp.maximum(self.size - 1, 1)
         rounding = jnp.finfo(variance.dtype).eps ** 0.75
         fixed = variance <= (rounding * self.mean) ** 2
         return Spread(jnp.sqrt(jnp.where(fixed, 1, variance)), fixed, jnp.ones(()))

@@ -89,7 +89,8 @@ def verify(
     count = checked_count(samples, "random")
     counter = _verify_weighted if importance else _verify
     return counter(
-        *frozen((event, float_tree(x))),
+        event,
+        frozen(float_tree(x)),
         jax.random.fold_in(key, FRESH),
         count,
         floats(confidence),
@@ -106,7 +107,7 @@ def backtest(
     """
     check_fraction(confidence, "confidence")
     rows = jax.tree.map(floats, rows, is_leaf=lambda node: isinstance(node, list))
-    return _backtest(*frozen((event, float_tree(x), rows)), floats(confidence))
+    return _backtest(event, frozen(float_tree(x)), frozen(rows), floats(confidence))
 
 
 @eqx.filter_jit

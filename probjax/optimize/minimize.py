@@ -165,8 +165,9 @@ def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     moves = sensitivity.tangents(
         problem, tangents[0], point, multipliers, state.plan.scaling.variables
     )
-    validity = jnp.where(state.status == OPTIMAL, 1, jnp.nan)
-    return result, (moves[0] * validity, moves[1] * validity, unmoved)
+    any_change = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[0]))
+    spoilt = jnp.where(state.status == OPTIMAL, 0, jnp.nan) * any_change
+    return result, (moves[0] + spoilt, moves[1] + spoilt, unmoved)
 
 
 def _solve(problem: Problem, start: Flat, max_steps: int) -> State:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from probjax.arrays import concrete
 from probjax.errors import InputError
-from probjax.estimators.estimator import Estimator, Reserve
+from probjax.estimators.estimator import Estimator
 from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.model import Model, as_outputs, broadcast_limit
 from probjax.optimize.constraints import ChanceConstraint, Constraint
@@ -131,18 +131,18 @@ class Problem(eqx.Module):
             if isinstance(constraint, Ordinary):
                 parts.append(constraint.rows(flat, self.unflatten))
                 continue
-            rows, calibration, reserve = self._chance_rows(constraint, flat, next(held))
+            rows, calibration, sample, own_noise = self._chance_rows(constraint, flat, next(held))
             parts.append(rows)
             fresh.append(calibration)
-            samples.append(reserve.defined_sample)
-            noise = jnp.maximum(noise, reserve.noise)
+            samples.append(sample)
+            noise = jnp.maximum(noise, own_noise)
         rows = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
         return Point(flat, value, gradient, rows, fresh, samples, noise)
 
     def _chance_rows(
         self, chance: Chance, flat: Flat, held: Calibration
-    ) -> tuple[Rows, Calibration, Reserve]:
-        def rows(chance: Chance) -> tuple[Rows, Calibration, Reserve]:
+    ) -> tuple[Rows, Calibration, Array, Array]:
+        def rows(chance: Chance) -> tuple[Rows, Calibration, Array, Array]:
             return chance.rows(flat, self.unflatten, held)
 
         if (scout := chance.scout) is None:

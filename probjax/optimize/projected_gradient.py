@@ -85,8 +85,8 @@ def solve(model: Subproblem, start: Step) -> Step:
         hessian += jnp.diag(8 * len(step) * epsilon * jnp.diag(hessian))
 
         def descend(held: Array, _: None) -> tuple[Array, Step]:
-            direction, _ = optimiser.update(slope, state, step, hessian=hessian, held=held)
-            direction = jnp.asarray(direction)
+            updates = optimiser.update(slope, state, step, hessian=hessian, held=held)[0]
+            direction = jnp.asarray(updates)
             return held | (at_lower & (direction < 0)) | (at_upper & (direction > 0)), direction
 
         # The second direction also holds the variables that the first would push out of bounds.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimator import Estimator, Reserve
@@ -119,8 +119,8 @@ class Chance(eqx.Module):
 
     def rows(
         self, flat: Flat, unflatten: Unflatten, held: Calibration
-    ) -> tuple[Rows, Calibration, Reserve]:
-        """The rows, the calibration that this decision would give, and the estimator's report."""
+    ) -> tuple[Rows, Calibration, Int[Array, ""], Float[Array, ""]]:
+        """The rows, this decision's own calibration, a defined sample, and the slope's noise."""
         strict = self.strict(held.spread.fixed)
 
         def shortfall(flat: Flat) -> tuple[Array, Reserve]:
@@ -143,7 +143,12 @@ class Chance(eqx.Module):
             gain=jnp.concatenate([reserve.gain, jnp.ones_like(excess)]),
             strict=jnp.arange(self.size) >= self.results,
         )
-        return rows, self._calibration(reserve, outputs, held), reserve
+        return (
+            rows,
+            self._calibration(reserve, outputs, held),
+            reserve.defined_sample,
+            reserve.noise,
+        )
 
     def _calibration(self, reserve: Reserve, outputs: Array, held: Calibration) -> Calibration:
         std, fixed, narrowing, focus, _ = reserve.spread

@@ -97,7 +97,7 @@ def solve_kkt(
         )
     unknowns = np.append(start, np.log(np.linalg.norm(cost_slope(start)) / steepness))
     found = optimize.least_squares(
-        equations, unknowns, x_scale="jac", xtol=1e-14, ftol=1e-14, gtol=None, max_nfev=100
+        equations, unknowns, x_scale="jac", xtol=1e-14, ftol=1e-14, gtol=1e-15, max_nfev=100
     )
     residual = float(np.abs(found.fun).max())
     return KKTPoint(

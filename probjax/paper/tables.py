@@ -58,7 +58,8 @@ PUBLISHED: dict[str, Table] = {
 def table(name: str, key: PRNGKeyArray) -> Table:
     """Our figures for one case, with the paper's under "paper"."""
     started = time.perf_counter()
-    case, ours = CASES[name](), {"converged": True}
+    case = CASES[name]()
+    ours: Table = {"converged": True}
     x = case.x
     if "optimum" in PUBLISHED[name]:
         x, ours = _optima(case, key)

@@ -85,6 +85,23 @@ def test_infeasible(noise):
     assert not solution.success
 
 
+def test_an_optimum_in_the_kink_between_outputs_that_move_together():
+    """Two outputs share one noise, so this is a linear program with its optimum at a corner."""
+    rows = np.array([[1.0, 0.2, 0.5], [0.1, 1.0, 0.4]])
+    event = pj.Event(lambda x, sample: rows @ x + 0.1 * sample[0], pj.Gaussian(0, 1), lower=1.0)
+    solution = pj.minimize(
+        jnp.sum,
+        np.full(3, 3.0),
+        pj.ChanceConstraint(event, 0.9),
+        key=KEY,
+        bounds=(0, None),
+        estimator=pj.MarginKDE(4096, points="sobol"),
+    )
+    exact = optimize.linprog(np.ones(3), -rows, np.full(2, -1 - 0.1 * stats.norm.ppf(0.9)))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, exact.x, atol=3e-3)
+
+
 def test_pytrees_bad_scales_and_several_constraints_under_vmap():
     normal = pj.Gaussian(0, 1)
     pascal = pj.Event(lambda x, sample: 6e6 + 1e5 * sample, normal, upper=lambda x: x["p"])

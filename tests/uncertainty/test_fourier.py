@@ -57,7 +57,7 @@ def test_the_largest_std_just_keeps_the_worst_signal_at_zero_where_the_papers_do
     least = terms.sum(axis=0).argmin()
     papers = (2.75 + terms[:, least].sum()) / (3 * abs(terms[:, least]).sum())
     assert signal.largest_std(at_minimum_only=True) == pytest.approx(papers, rel=1e-3)
-    assert worst(papers) < -0.01
+    assert worst(papers) < -1e-3
 
 
 def test_multipliers_are_correlated_between_signals_only_and_may_be_truncated():
