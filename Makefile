@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+EXTRAS := water,plot,notebooks,test
+
+.PHONY: demo test lint docs bench wheel-check test-oldest test-newest
+
+demo: $(VENV)/.core
+	$(BIN)/probjax run
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n auto --dist loadgroup
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+
+# make bench ARGS="--data FOLDER --quick"
+bench: $(VENV)/.benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# A built wheel and this repository's git URL, each in a clean environment outside the checkout.
+wheel-check:
+	PYTHON=$(PYTHON) bash .ci/install-check
+
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest PINS="jax==0.10.0 equinox==0.13.8 optax==0.2.8"
+
+# The newest JAX needs a newer Python: make test-newest PYTHON=python3.13
+test-newest:
+	$(MAKE) test VENV=.venv-newest PINS="--upgrade jax equinox optax"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS),lint,docs]" $(PINS)
+	touch $@
+
+$(VENV)/.benchmarks: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[water,benchmarks]"
+	touch $@
