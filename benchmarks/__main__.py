@@ -1,0 +1,105 @@
+"""Run the benchmarks: `python -m benchmarks --data FOLDER`."""
+
+import argparse
+import dataclasses
+import importlib
+import importlib.metadata
+import json
+import os
+import platform
+import sys
+from pathlib import Path
+
+import jax
+
+from benchmarks.chart import draw
+from benchmarks.harness import Options, Row
+from probjax.errors import InputError
+
+# Whether each topic needs the public networks.
+TOPICS = {
+    "gas": True,
+    "gas_scaling": True,
+    "water": True,
+    "estimation": False,
+    "rare_events": True,
+    "optimisation": True,
+    "streaming": True,
+    "commands": True,
+    "accuracy": False,
+}
+
+
+def arguments() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("topics", nargs="*", help=f"of {', '.join(TOPICS)} (default: all)")
+    parser.add_argument("--data", type=Path, help="the folder that holds gaslib/ and epanet/")
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
+    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="a folder")
+    return parser
+
+
+def main() -> int:
+    parser = arguments()
+    given = parser.parse_args()
+    if unknown := [topic for topic in given.topics if topic not in TOPICS]:
+        parser.error(f"there is no topic {unknown[0]!r}; choose from {', '.join(TOPICS)}")
+    if given.data and not (given.data / "gaslib").is_dir():
+        parser.error(f"{given.data} has no folder gaslib; see docs/performance.md")
+    jax.config.update("jax_enable_x64", given.dtype == "float64")
+    try:
+        device = jax.devices(given.device)[0]
+    except RuntimeError:
+        parser.error("JAX finds no GPU here. Install JAX's CUDA build, or use --device cpu.")
+    jax.config.update("jax_default_device", device)
+
+    options, rows, broken = Options(given.data or Path(), given.quick, given.dtype), [], []
+    for topic in given.topics or TOPICS:
+        if TOPICS[topic] and given.data is None:
+            print(f"{topic}: skipped, as it needs the public networks (--data)", file=sys.stderr)
+            continue
+        try:
+            for row in importlib.import_module(f"benchmarks.{topic}").rows(options):
+                print(line(row), flush=True)
+                rows.append(row)
+        except (InputError, AssertionError, OSError) as error:
+            print(f"{topic}: {error}", file=sys.stderr)
+            broken.append(topic)
+        jax.clear_caches()
+
+    given.out.mkdir(parents=True, exist_ok=True)
+    report = {
+        "machine": {
+            "device": device.device_kind,
+            "cpu": platform.machine(),
+            "cores": os.cpu_count(),
+        },
+        "versions": {name: importlib.metadata.version(name) for name in ("jax", "numpy", "scipy")},
+        "dtype": given.dtype,
+        "quick": given.quick,
+        "rows": [dataclasses.asdict(row) | {"met": row.met} for row in rows],
+    }
+    (given.out / "benchmarks.json").write_text(json.dumps(report, indent=2, default=float))
+    draw(rows, given.out / "benchmarks.png")
+    print(f"Wrote benchmarks.json and benchmarks.png to {given.out}")
+    return 1 if broken else 0
+
+
+def line(row: Row) -> str:
+    verdict = ""
+    if row.target is not None:
+        side = "at most" if row.at_most else "at least"
+        verdict = f"  [{side} {row.target:g}: {'met' if row.met else 'MISSED'}]"
+    details = (
+        f"{name}={value if isinstance(value, str) else format(value, '.4g')}"
+        for name, value in row.details.items()
+    )
+    return (
+        f"{row.work} | {row.against}: {row.value:.4g} {row.unit}{verdict}\n    {' '.join(details)}"
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,105 @@
+"""Gradients and whole optimisations on GasLib-40."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, special, stats
+
+import probjax as pj
+from benchmarks.compressors import LEVEL, Compressors, compressors
+from benchmarks.gas_numpy import NumpyModel
+from benchmarks.harness import Options, Row, check_agreement, compiled_cost, race
+
+KEY = jax.random.key(0)
+_START = np.full(3, 1.25)
+
+
+def rows(options: Options) -> Iterator[Row]:
+    problem, samples = compressors(options.data), 2**13 if options.quick else 2**16
+    yield from _whole_optimisation(problem, samples)
+    yield _gradient(problem, samples)
+
+
+def _whole_optimisation(problem: Compressors, samples: int) -> Iterator[Row]:
+    constraint = pj.ChanceConstraint(problem.event, LEVEL)
+    estimator = pj.MarginKDE(samples, points="sobol")
+
+    def ours(key: jax.Array) -> pj.Solution:
+        return pj.minimize(
+            jnp.sum, _START, constraint, key=key, bounds=(1, 1.5), estimator=estimator
+        )
+
+    mine, theirs = race(partial(ours, KEY), partial(_slsqp, problem, samples), rounds=3)
+    if not (mine.answer.success and theirs.answer.success):
+        raise AssertionError("An optimisation of GasLib-40 did not converge.")
+    check_agreement(mine.answer.x, theirs.answer.x, 2e-3, "the optimum of GasLib-40")
+    work, peer = "a whole optimisation, GasLib-40", "SciPy SLSQP on NumPy"
+    details = {"ours_s": mine.warm, "theirs_s": theirs.warm, "steps": int(mine.answer.steps)}
+    yield Row(
+        f"{work}, warm",
+        peer,
+        theirs.warm / mine.warm,
+        20,
+        details=details | compiled_cost(ours, KEY),
+    )
+    details = {"ours_s": mine.cold, "theirs_s": theirs.cold}
+    yield Row(f"{work}, cold", peer, theirs.cold / mine.cold, 1, details=details)
+
+
+def _slsqp(problem: Compressors, samples: int) -> optimize.OptimizeResult:
+    """The same smoothed quantile on as many Sobol points, with forward differences."""
+    model, bandwidth = NumpyModel(problem.case), samples ** (-1 / 3)
+    normals = special.ndtri(stats.qmc.Sobol(len(problem.mean), seed=0).random(samples).clip(1e-10))
+    loads = problem.mean + normals @ problem.factor.T
+    std = model(loads[:1024], _START).std(axis=0).clip(1e-3)
+
+    def quantile(ratio: np.ndarray) -> float:
+        pressure = model(loads, ratio)
+        margin = (np.minimum(pressure - problem.lower, problem.upper - pressure) / std).min(axis=1)
+        guess = np.quantile(margin, 1 - LEVEL)
+        near = margin[abs(margin - guess) < 9 * bandwidth]
+        wanted = LEVEL * samples - (margin >= guess + 9 * bandwidth).sum()
+        return optimize.brentq(
+            lambda q: special.ndtr((near - q) / bandwidth).sum() - wanted,
+            guess - 3 * bandwidth,
+            guess + 3 * bandwidth,
+        )
+
+    return optimize.minimize(
+        lambda x: (x.sum(), np.ones(3)),
+        _START,
+        jac=True,
+        method="SLSQP",
+        bounds=[(1, 1.5)] * 3,
+        constraints={"type": "ineq", "fun": quantile},
+    )
+
+
+def _gradient(problem: Compressors, samples: int) -> Row:
+    """100 decisions: 3 ratios, 39 roughnesses, 29 shares of load and 29 lower limits."""
+    simulator, network = problem.case.simulator(), problem.case.network
+    exits = network.node_index(network.exits)
+
+    def simulate(x: dict[str, jax.Array], load: jax.Array) -> jax.Array:
+        return simulator(
+            x["share"] * load, ratio=x["ratio"], roughness=x["roughness"]
+        ).signed_pressure
+
+    def lower(x: dict[str, jax.Array]) -> jax.Array:
+        return jnp.asarray(problem.lower).at[exits].set(x["limit"])
+
+    event = pj.Event(simulate, problem.event.distribution, lower, problem.upper)
+    x = {"ratio": simulator.ratio, "roughness": simulator.roughness}
+    x |= {"share": jnp.ones(len(exits)), "limit": jnp.asarray(problem.lower[exits])}
+
+    def value(x: dict[str, jax.Array]) -> jax.Array:
+        return pj.probability(event, x, pj.MarginKDE(samples, points="sobol"), key=KEY).value
+
+    both, alone = race(partial(jax.jit(jax.value_and_grad(value)), x), partial(jax.jit(value), x))
+    check_agreement(both.answer[0], alone.answer, 1e-6, "value with gradient")
+    details = {"both_s": both.warm, "value_s": alone.warm, **compiled_cost(jax.grad(value), x)}
+    work = f"value with gradient, {sum(leaf.size for leaf in x.values())} decisions"
+    return Row(work, "the value alone", both.warm / alone.warm, 3, at_most=True, details=details)
