@@ -13,8 +13,12 @@ from benchmarks.harness import Options, Row, check_agreement, compiled_cost, rac
 from probjax.errors import require
 
 # The target, our samples and pandapipes' samples.
-_PANDAPIPES = {40: (20_000, 100_000, 5), 135: (500, 20_000, 5), 582: (2_000, 20_000, 3)}
-_PANDAPIPES[4197] = (200, 1_024, 2)
+_PANDAPIPES = {
+    40: (20_000, 100_000, 5),
+    135: (500, 20_000, 5),
+    582: (2_000, 5_000, 3),
+    4197: (200, 512, 2),
+}
 
 
 def rows(options: Options) -> Iterator[Row]:
@@ -34,6 +38,9 @@ def rows(options: Options) -> Iterator[Row]:
         yield compare("the same algorithm in NumPy", model, samples, 1e-8, 3)
         numba = numba_model(model.nominal)
         yield compare("the same in Numba on all cores", numba, samples, 1e-8, 1.5, slower=True)
+        # XLA runs one block after another, so this is the gap between the two kinds of kernel.
+        numba = numba_model(model.nominal, cores=1)
+        yield compare("the same in Numba on one core", numba, samples, 1e-8, None, slower=True)
     if not options.quick:
         yield compare("difflow, batched", difflow_model(case), 1_024, 1e-4, 10)
 
@@ -45,7 +52,12 @@ def _comparison(case: Case, samples: int, options: Options) -> Callable[..., Row
     cost = compiled_cost(solve, on_device)
 
     def compare(
-        against: str, peer: Model, count: int, tolerance: float, target: float, slower: bool = False
+        against: str,
+        peer: Model,
+        count: int,
+        tolerance: float,
+        target: float | None,
+        slower: bool = False,
     ) -> Row:
         ours, theirs = race(partial(solve, on_device), partial(peer, loads[:count]), rounds=9)
         tolerance = tolerance if options.dtype == "float64" else max(tolerance, 1e-2)

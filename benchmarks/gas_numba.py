@@ -18,7 +18,7 @@ _BLOCKS_IN_TASK = 32
 _OPTIONS = {"fastmath": True, "error_model": "numpy"}
 
 
-def numba_model(system: System) -> Callable[[np.ndarray], np.ndarray]:
+def numba_model(system: System, cores: int | None = None) -> Callable[[np.ndarray], np.ndarray]:
     def sparse(matrix: np.ndarray, offset: Any = 0.0) -> tuple[np.ndarray, ...]:
         packed = sp.csr_array(np.where(np.abs(matrix) > 1e-15, matrix, 0))
         return packed.indptr, packed.indices, packed.data, np.zeros(len(matrix)) + offset
@@ -38,6 +38,7 @@ def numba_model(system: System) -> Callable[[np.ndarray], np.ndarray]:
 
     def solve(loads: np.ndarray) -> np.ndarray:
         pressure = np.empty((len(loads), len(system.base)))
+        numba.set_num_threads(cores or numba.config.NUMBA_NUM_THREADS)
         _solve(loads, pressure, system.core, place, system.tolerance, *matrices)
         return pressure
 

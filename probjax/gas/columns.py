@@ -4,7 +4,6 @@ Left alone, `vmap` puts samples on the first axis, where a CPU cannot vectorise 
 `custom_vmap` could change that, but has no reverse mode; hence a primitive.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,8 +16,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
-_BLOCKS_PER_LANE = 8
-_MOST_LANES = 4
+from probjax.gas.sparse import apart
+
+_VECTOR = 8
 
 
 @dataclass(frozen=True)
@@ -29,42 +29,33 @@ class _Call:
     block: int
     axis: int = 1  # Where the arguments and the results have their samples.
 
-    def __call__(self, *arguments: Array) -> list[Array]:
-        samples = _samples(arguments, self.axis)
-        if samples <= self.block or jax.default_backend() != "cpu":
-            return self._one_block(*arguments)
-        lanes = max(1, min(_cores(), _MOST_LANES, samples // (self.block * _BLOCKS_PER_LANE)))
-        size, steps = _block_shape(samples, self.block, lanes)
-
-        def split(x: Array) -> Array:
-            padding = [(0, 0), (0, 0)]
-            padding[self.axis] = (0, lanes * steps * size - samples)
-            x = jnp.pad(x, padding, mode="edge")
-            x = x.reshape(*x.shape[: self.axis], lanes * steps, size, *x.shape[self.axis + 1 :])
-            return jnp.moveaxis(x, self.axis, 0)
-
-        def join(x: Array) -> Array:
-            x = jnp.moveaxis(x, 0, self.axis)
-            x = jax.lax.collapse(x, self.axis, self.axis + 2)
-            return jax.lax.slice_in_dim(x, 0, samples, axis=self.axis)
-
-        def step(parts: list[Any]) -> list[Array]:
-            pairs = zip(parts, arguments, strict=True)
-            return self._one_block(*(whole if part is None else part for part, whole in pairs))
-
-        blocks = [split(x) if x.shape[self.axis] > 1 else None for x in arguments]
-        # XLA runs loops that do not depend on each other on different cores.
-        results = [
-            jax.lax.map(step, jax.tree.map(lambda x, at=at: x[at : at + steps], blocks))
-            for at in range(0, lanes * steps, steps)
-        ]
-        return [join(jnp.concatenate(parts)) for parts in zip(*results, strict=True)]
-
-    def _one_block(self, *arguments: Array) -> list[Array]:
+    def at_once(self, *arguments: Array, transpose: Any = jnp.transpose) -> list[Array]:
         samples = _samples(arguments, self.axis)
         results = self.function(*(jnp.moveaxis(x, self.axis, 1) for x in arguments))
         results = [jnp.broadcast_to(results[i], (self.outputs[i][0], samples)) for i in self.kept]
-        return [jnp.moveaxis(x, 1, self.axis) for x in results]
+        return results if self.axis else [transpose(x) for x in results]
+
+    def in_blocks(self, *arguments: Array) -> list[Array]:
+        samples, axis = _samples(arguments, self.axis), self.axis
+        if samples <= self.block or jax.default_backend() != "cpu":
+            return self.at_once(*arguments)
+        steps = -(-samples // self.block)
+        size = min(self.block, _VECTOR * -(-samples // (_VECTOR * steps)))
+
+        def step(number: Array, results: list[Array]) -> list[Array]:
+            first = jnp.minimum(number * size, samples - size)  # The last block may overlap.
+            parts = [
+                jax.lax.dynamic_slice_in_dim(x, first, size, axis) if x.shape[axis] > 1 else x
+                for x in arguments
+            ]
+            # Fused with a transposition, the arithmetic before it would not be vectorised.
+            pairs = zip(results, self.at_once(*parts, transpose=_transpose_apart), strict=True)
+            return [jax.lax.dynamic_update_slice_in_dim(*pair, first, axis) for pair in pairs]
+
+        widest = next(x for x in arguments if x.shape[axis] == samples)
+        shapes = _shapes(*map(jax.typeof, arguments), call=self)
+        empty = [jnp.zeros_like(widest, each.dtype, each.shape) for each in shapes]
+        return jax.lax.fori_loop(0, steps, step, empty)
 
 
 def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block: int) -> Any:
@@ -74,7 +65,7 @@ def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block
         function: Treats each column alone, and closes over no traced value.
         arguments: Pytrees of matrices, with a column for each sample or one for all.
         outputs: The results' pytree, with a `ShapeDtypeStruct` of one column at each leaf.
-        block: The most columns that `function` gets at once on a CPU.
+        block: The most columns that `function` gets at once on a CPU, unless differentiated.
     """
     leaves, structure = jax.tree.flatten(arguments)
     shapes, result_structure = jax.tree.flatten(outputs)
@@ -87,30 +78,21 @@ def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block
     return jax.tree.unflatten(result_structure, _columns_p.bind(*leaves, call=call))
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _transpose_apart(x: Array) -> Array:
+    return apart(jnp.transpose, x) if len(x) > 1 else x.T
 
 
 def _samples(arguments: Any, axis: int) -> int:
     return next((x.shape[axis] for x in arguments if x.shape[axis] != 1), 1)
 
 
-def _block_shape(samples: int, block: int, lanes: int) -> tuple[int, int]:
-    """The size of a block and the blocks in a lane; without padding, which copies, if possible."""
-    for size in range(block, block // 2, -1):
-        if samples % (size * lanes) == 0 and size % 4 == 0:
-            return size, samples // (size * lanes)
-    steps = -(-samples // (block * lanes))
-    return min(block, 8 * -(-samples // (8 * steps * lanes))), steps
-
-
 def _run(*arguments: Array, call: _Call) -> list[Array]:
-    return call(*arguments)
+    return call.in_blocks(*arguments)
 
 
 def _run_pruned(*arguments: Array, call: _Call) -> list[Array]:
     """XLA would drop unused work too, but only after it had been planned and lowered."""
-    traced = jax.make_jaxpr(call)(*arguments)
+    traced = jax.make_jaxpr(call.in_blocks)(*arguments)
     pruned, _ = pe.dce_jaxpr(traced.jaxpr, [True] * len(call.kept), instantiate=True)
     return jax.core.eval_jaxpr(pruned, traced.consts, *arguments)
 
@@ -154,7 +136,7 @@ def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list
 
     def partly(*values: Array) -> list[Array]:
         moved = dict(zip(moving, values, strict=True))
-        return call(*(dict(enumerate(primals)) | moved).values())
+        return call.at_once(*(dict(enumerate(primals)) | moved).values())
 
     results, slopes = jax.jvp(partly, [primals[i] for i in moving], [tangents[i] for i in moving])
     return results, [

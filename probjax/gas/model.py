@@ -25,7 +25,7 @@ from probjax.gas.state import State, Status
 from probjax.gas.topology import Forest, expand, listed
 
 _HUGE = 1e12
-_NUMBERS_IN_CACHE = 24_000
+_NUMBERS_IN_CACHE = 12_000
 
 
 class Inputs(NamedTuple):
@@ -90,7 +90,7 @@ class Model:
             if not demand and start.largest_flow:
                 self.branches = replace(self.branches, flow_scale=start.largest_flow)
         self.block = int(
-            np.clip(2 ** round(np.log2(_NUMBERS_IN_CACHE / (len(rows) + 1))), 32, 1024)
+            np.clip(2 ** round(np.log2(_NUMBERS_IN_CACHE / (len(rows) + 1))), 16, 1024)
         )
         picks = [Operator([self._descent.pick(points)]) for points in ends]
         self._newton = Newton(

@@ -159,8 +159,7 @@ class Newton:
         error = jnp.maximum(error, gap / (precision**2 * scale))
         at_rounding_error = (error >= before) & (error < precision**-0.4)
         error = jnp.where(at_rounding_error, 0, error)
-        due = (now.count % _PLAIN_STEPS == _PLAIN_STEPS - 1) & (now.count > _PLAIN_STEPS)
-        stretch = jax.lax.cond(due, _stretch, lambda *_: jnp.ones_like(error), lag, now.lag)
+        stretch = _stretch(lag, now.lag, now.count)
         x = Unknowns(x.loop_flow - stretch * step, x.fall - stretch * lag)
         return _Iterate(x, error, now.count + 1, leaning, lag)
 
@@ -195,14 +194,18 @@ def _largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), axis=0, keepdims=True, initial=0)
 
 
-def _stretch(step: Array, before: Array) -> Array:
+def _stretch(step: Array, before: Array, count: Array) -> Array:
     """Aitken's factor, where steps shrink slowly along one line: near zero pressure at a loss."""
-    inner, new, old = (
-        jnp.sum(each, axis=0, keepdims=True) for each in (step * before, step**2, before**2)
-    )
-    rate = inner / old
-    steady = (inner**2 > 0.99 * new * old) & (jnp.abs(rate) > 0.4) & (rate < 1.1)
-    return jnp.where(steady, 1 / jnp.maximum(1 - rate, 0.01), 1)
+
+    def factor() -> Array:
+        products = (step * before, step**2, before**2)
+        inner, new, old = (jnp.sum(each, axis=0, keepdims=True) for each in products)
+        rate = inner / old
+        steady = (inner**2 > 0.99 * new * old) & (jnp.abs(rate) > 0.4) & (rate < 1.1)
+        return jnp.where(steady, 1 / jnp.maximum(1 - rate, 0.01), 1)
+
+    due = (count % _PLAIN_STEPS == _PLAIN_STEPS - 1) & (count > _PLAIN_STEPS)
+    return jax.lax.cond(due, factor, lambda: jnp.ones_like(step, shape=(1, step.shape[1])))
 
 
 def _refine(inverse: Any, times: Any, right_side: Unknowns) -> Unknowns:
@@ -210,14 +213,16 @@ def _refine(inverse: Any, times: Any, right_side: Unknowns) -> Unknowns:
     tolerance = float(jnp.finfo(right_side.fall.dtype).eps) ** 0.7
 
     def advance(state: Any) -> Any:
-        x, _, count = state
+        x, before, _, count = state
         step = inverse(jax.tree.map(jnp.subtract, right_side, times(x)))
-        x = jax.tree.map(jnp.add, x, step)
+        stretch = _stretch(step.fall, before, count)
+        x = jax.tree.map(lambda old, change: old + stretch * change, x, step)
         moving = _largest(jnp.concatenate(step)) > tolerance * _largest(jnp.concatenate(x))
-        return x, jnp.any(moving), count + 1
+        return x, step.fall, jnp.any(moving), count + 1
 
-    state = (jax.tree.map(jnp.zeros_like, right_side), jnp.ones_like(right_side.fall, bool, ()), 0)
-    return jax.lax.while_loop(lambda state: state[1] & (state[2] < MOST_STEPS), advance, state)[0]
+    zero = jax.tree.map(jnp.zeros_like, right_side)
+    state = (zero, zero.fall, jnp.ones_like(zero.fall, bool, ()), 0)
+    return jax.lax.while_loop(lambda state: state[2] & (state[3] < MOST_STEPS), advance, state)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -5,7 +5,7 @@ planned as a few row gathers or a small dense product, whichever costs less.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +18,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 # Costs, in units of one gathered number.
-_DENSE_COST = 0.18
+_DENSE_COST = 0.25
 _KERNEL_COST = 150
-_COMPILE_COST = 10  # Of each gather; keeps tiny maps dense, which compiles sooner.
+_LIBRARY_COST = 40  # Of calling out for a dense product.
 _WIDEST_GATHER = 12
 _SMALL = 16_384
 _STRIDE = 4
@@ -61,13 +61,18 @@ class Operator:
         return sum(terms[1:], terms[0])
 
     @cached_property
-    def _kernel(self) -> Callable[[Array], Array]:
+    def _small(self) -> Any:
+        """The matrix, multiplied out from its narrow side; None if it would be large."""
         rows, columns = self.shape
-        if rows * columns <= _SMALL:  # Multiply it out, from its narrow side.
-            identity = sp.eye_array(min(rows, columns), format="csr")
-            return _plan(
-                self @ identity if columns <= rows else (self.transposed @ identity).T
-            ).apply
+        if rows * columns > _SMALL:
+            return None
+        identity = sp.eye_array(min(rows, columns), format="csr")
+        return self @ identity if columns <= rows else (self.transposed @ identity).T
+
+    @cached_property
+    def _kernel(self) -> Callable[[Array], Array]:
+        if self._small is not None:
+            return _plan(self._small).apply
         kernels = {
             id(factor): factor._kernel if isinstance(factor, Operator) else _plan(factor).apply
             for product in self.products
@@ -167,10 +172,8 @@ def _plan(weights: Any) -> _Plan:
     place = np.arange(weights.nnz) - weights.indptr[row]
     column, value = weights.indices, weights.data
 
-    def dense(x: Array) -> Array:
-        return jnp.matmul(jnp.asarray(weights.toarray(), x.dtype), x, precision="highest")
-
-    plans = [_Plan(_KERNEL_COST + count * (1 + _DENSE_COST * size), dense)]
+    dense = partial(_dense, weights)
+    plans = [_Plan(_KERNEL_COST + _LIBRARY_COST + count * (1 + _DENSE_COST * size), dense)]
     if lengths.max() <= _WIDEST_GATHER:
         plans.append(_gathers(row, place, column, value, count))
     if min(plan.cost for plan in plans) < 2 * _KERNEL_COST + 1.5 * weights.nnz + 2 * count:
@@ -195,6 +198,10 @@ def _plan(weights: Any) -> _Plan:
     return min(plans, key=lambda plan: plan.cost)
 
 
+def _dense(weights: Any, x: Array) -> Array:
+    return jnp.matmul(jnp.asarray(weights.toarray(), x.dtype), x, precision="highest")
+
+
 def _gathers(row: Any, place: Any, column: Any, value: Any, count: int) -> _Plan:
     """One gather for each place in a row; short rows are padded with zero weights."""
     width = place.max(initial=-1) + 1
@@ -208,14 +215,15 @@ def _gathers(row: Any, place: Any, column: Any, value: Any, count: int) -> _Plan
             terms.append(rows if (weight == 1).all() else jax.lax.mul(weight.astype(x.dtype), rows))
         return reduce(jax.lax.add, terms) if terms else jnp.zeros((count, x.shape[1]), x.dtype)
 
-    return _Plan(
-        _KERNEL_COST + count * (width + 1) + _COMPILE_COST * width, lambda x: apart(apply, x)
-    )
+    return _Plan(_KERNEL_COST + count * (width + 1), lambda x: apart(apply, x))
 
 
 def _apply(x: Array, *, operator: Operator) -> Array:
     columns = x.reshape(x.shape[0], int(np.prod(x.shape[1:])))
-    return operator._kernel(columns).reshape(operator.shape[0], *x.shape[1:])
+    # For one column any plan is fast, and a dense product compiles soonest.
+    single = columns.shape[1] == 1 and operator._small is not None and operator._small.nnz
+    result = _dense(operator._small, columns) if single else operator._kernel(columns)
+    return result.reshape(operator.shape[0], *x.shape[1:])
 
 
 def _batch(arguments: Any, axes: Any, *, operator: Operator) -> tuple[Array, int]:

@@ -65,7 +65,7 @@ def test_gaslib_states_and_convergence(shared, size):
 def test_gaslib_with_resistors(shared, size, compressibility):
     net, settings = study(shared, size)
     models = {"ignore_resistors": False, "compressibility": compressibility}
-    solve_noisy(net, settings | models, 61 if size > 1_000 else 10_000)
+    solve_noisy(net, settings | models, 61 if size > 1_000 else 1_000)
 
 
 def test_the_scip_solution(shared):

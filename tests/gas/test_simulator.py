@@ -64,6 +64,13 @@ def test_a_sample_without_a_solution_is_reported():
     assert abs(state.flow[0, 0]) < 1e-6 and np.isnan(state.signed_pressure[1]).all()
 
 
+def test_a_loss_that_takes_nearly_all_the_pressure():
+    net = network(Arc("r", "a", "b", "resistor", loss=Loss(pressure=1.0)), b=-1)
+    simulator = Simulator(net, {"a": 0.02})
+    upstream = jax.jit(jax.value_and_grad(lambda p: simulator(pressure=p).pressure[1]))(0.02)
+    assert_allclose(upstream, [1.02, 1], 1e-8)
+
+
 def test_parallel_compressors_share_the_flow_and_must_agree():
     arcs = compressor("a", "b", "one"), compressor("a", "b", "two"), pipe("b", "c")
     simulator = Simulator(network(*arcs, c=10), {"a": 50}, {"one": 1.2, "two": 1.2})

@@ -1,5 +1,7 @@
 """Derivatives against finite differences, and every way of batching against single calls."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -87,7 +89,7 @@ def test_gradients_are_finite_where_nothing_flows():
 
 def by_columns(x, y):
     def function(x, y):
-        assert x.shape[0] == 3 and max(x.shape[1], y.shape[1]) <= 8
+        assert (len(x), len(y)) == (3, 2)
         return x * y.sum(axis=0, keepdims=True), y[:1] > 0
 
     shapes = jax.ShapeDtypeStruct((3, 1), x.dtype), jax.ShapeDtypeStruct((1, 1), bool)
@@ -107,7 +109,7 @@ def by_columns(x, y):
         (((1, 4, 3, 6), (2, 6)), [(1, 1), (0, None), (0, None)]),
     ],
 )
-def test_any_vmap_reaches_the_function_as_small_blocks_of_columns(shapes, axes):
+def test_any_vmap_reaches_the_function_as_columns(shapes, axes):
     ours, plain = by_columns, lambda x, y: x * y.sum() * (y[0] > 0)
     for in_axes in axes:
         ours, plain = jax.vmap(ours, in_axes), jax.vmap(plain, in_axes)
@@ -125,6 +127,16 @@ def test_any_vmap_reaches_the_function_as_small_blocks_of_columns(shapes, axes):
 def test_many_blocks_of_samples():
     loads = np.random.default_rng(2).normal(10, 15, 40_001)
     assert_allclose(jax.vmap(outlet, (None, 0))(60.0, loads), exact(60.0, loads), 1e-12)
+
+
+def test_a_simulator_can_be_pickled_jitted_and_sharded():
+    copy = pickle.loads(pickle.dumps(TWINS))
+    assert_allclose(jax.jit(copy)(resistance=jnp.array([1e-9, 4e-9])).flow, [6, -3])
+    mesh, split = jax.sharding.Mesh(jax.devices()[:1], "samples"), jax.P("samples")
+    batched = jax.vmap(lambda load: outlet(50.0, load))
+    sharded = jax.shard_map(batched, mesh=mesh, in_specs=split, out_specs=split)
+    loads = jnp.linspace(-20, 20, 3_001)
+    assert_allclose(jax.jit(sharded)(loads), exact(50.0, loads))
 
 
 def test_single_precision():
