@@ -148,7 +148,7 @@ def test_bounds_of_the_papers_water_network():
     for node in nx.topological_sort(graph):
         value = sum(inlet[edge] for edge in graph.in_edges(node)) * np.exp(-0.1)
         value += float(sources[node](0.0)) if node in sources else 0
-        inlet |= dict.fromkeys(graph.out_edges(node), value / graph.out_degree[node])
+        inlet |= dict.fromkeys(graph.out_edges(node), value / max(graph.out_degree[node], 1))
     start = {edge: lambda x, c=c: c * jnp.exp(-0.1 * x) for edge, c in inlet.items()}
     values = jax.jit(lambda: model(jnp.linspace(0, 10, 101), sources, start, nodes=[0, 1, 5]))()
     assert model.exact
