@@ -1,6 +1,6 @@
 """Probabilistic constrained optimisation on flow networks."""
 
-from probjax import formats, gas, paper, studies, water
+from probjax import formats, gas, paper, plot, studies, water
 from probjax.errors import InputError
 from probjax.estimators.estimate import Estimate
 from probjax.estimators.event import Event
@@ -49,6 +49,7 @@ __all__ = [
     "gas",
     "minimize",
     "paper",
+    "plot",
     "probability",
     "repeat",
     "studies",

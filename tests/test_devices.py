@@ -1,4 +1,5 @@
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -59,7 +60,8 @@ def test_the_main_computations_lower_for_cuda_without_callbacks_or_lower_precisi
     text = jax.export.export(jax.jit(everything), platforms=["cuda"])(
         jnp.ones(3), KEY
     ).mlir_module()
-    assert "callback" not in text
+    called = set(re.findall(r"custom_call @(\w+)", text))
+    assert called and not any("callback" in name for name in called)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []

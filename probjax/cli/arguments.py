@@ -53,6 +53,9 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--samples", type=int, metavar="N", help="for the estimator, in place of the study's"
     )
+    run.add_argument(
+        "--report", type=Path, metavar="FILE", help="also write one self-contained .html page"
+    )
     for each in (init, simulate, run):
         each.add_argument("--quiet", action="store_true", help="show no progress")
     for each in (simulate, run):

@@ -15,13 +15,15 @@ from contextlib import contextmanager
 
 import jax
 
+from probjax import plot
 from probjax.cli.arguments import parser
 from probjax.cli.cache import use_cache
 from probjax.cli.progress import progress
+from probjax.display import printable
 from probjax.errors import InputError
-from probjax.studies import Study
+from probjax.plot.page import check_report
+from probjax.studies import Result, Study
 from probjax.studies.result_files import check_destination
-from probjax.studies.summary import printable
 
 SUCCESS, NO_SOLUTION, BAD_INPUT = range(3)
 
@@ -52,11 +54,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _study(arguments: Namespace) -> int:
+    report = getattr(arguments, "report", None)
     for path in arguments.output:
         check_destination(path)
+    if report is not None:
+        check_report(report)
     with _interruptible(), _plain_warnings():  # Doubts about the files come before the long work.
         study = Study(arguments.study)
-    for path in arguments.output:
+    for path in filter(None, [*arguments.output, report]):
         if path.exists() and any(map(path.samefile, study.files)):
             raise InputError(f"{path} is an input of the study. Choose another output file.")
     with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
@@ -68,6 +73,8 @@ def _study(arguments: Namespace) -> int:
     try:
         for path in arguments.output:
             result.save(path)
+        if report is not None and isinstance(result, Result):
+            plot.report(result, report)
     except InputError:
         # The work is not lost with the file.
         print(result, file=sys.stderr if arguments.json else sys.stdout)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from probjax import display
 from probjax.estimators.blocks import Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.traced import frozen
@@ -30,6 +31,14 @@ class Estimate(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Estimate(value={self.value}, stderr={self.stderr}, undefined={self.undefined})"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            ("probability", display.probability(self.value, self.stderr)),
+            ("standard error", display.number(self.stderr, 2)),
+            ("undefined share", display.number(self.undefined, 3)),
+        ]
+        return display.as_html([display.Table(None, rows, "<<")])
 
 
 class Scores(NamedTuple):

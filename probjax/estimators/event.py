@@ -1,6 +1,6 @@
 """The event that a simulator's outputs stay within their limits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -31,6 +31,7 @@ class Event(eqx.Module):
             as the paper does. `"each"`: one probability for each time. `"average"`: their mean.
         degree: 1 or 2, if the outputs are a polynomial of that degree in a Gaussian sample.
             `SphericRadial` then finds its rays in closed form, and checks the promise.
+        names: What the outputs are called, in tables and plots.
     """
 
     simulate: Callable[[PyTree, PyTree], ArrayLike]
@@ -39,6 +40,7 @@ class Event(eqx.Module):
     upper: Any
     over_time: OverTime | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,6 +51,7 @@ class Event(eqx.Module):
         *,
         over_time: OverTime | None = None,
         degree: int | None = None,
+        names: Iterable[object] | None = None,
     ) -> None:
         if not callable(simulate):
             raise InputError("An Event's first argument must be a function simulate(x, sample).")
@@ -64,6 +67,7 @@ class Event(eqx.Module):
         self.simulate, self.distribution = simulate, distribution
         self.lower, self.upper = checked_limits(lower, upper)
         self.over_time, self.degree = over_time, degree
+        self.names = None if names is None else tuple(map(str, names))
 
 
 def checked_limits(lower: Limit, upper: Limit) -> tuple[Any, Any]:

@@ -60,10 +60,11 @@ class Model(eqx.Module):
     distribution: Distribution
     over_time: OverTime | None = eqx.field(static=True)
     degree: int | None = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, event: Event, x: PyTree) -> None:
         self.distribution, self.degree = event.distribution, event.degree
-        self.over_time = event.over_time
+        self.over_time, self.names = event.over_time, event.names
         sample = jax.eval_shape(
             event.distribution.transform, jnp.zeros(self.distribution.dimension)
         )
@@ -78,6 +79,10 @@ class Model(eqx.Module):
             raise InputError(
                 f"over_time needs outputs with one row a time, but the simulator returns shape "
                 f"{shape}. For one output at many times, return outputs[:, None]."
+            )
+        if event.names is not None and len(event.names) != shape[-1]:
+            raise InputError(
+                f"There are {len(event.names)} names for {shape[-1]} outputs. Give one for each."
             )
         limit_shape = shape[1:] if event.over_time == "extremes" else shape
 

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import betainc, ndtri
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
+from probjax import display
 from probjax.arrays import check_fraction, float_tree, floats
 from probjax.errors import InputError
 from probjax.estimators.blocks import Blocks, Index, Valid
@@ -37,6 +39,7 @@ class Verification(eqx.Module):
         below: For each output, the share of samples under its lower limit.
         above: For each output, the share over its upper limit.
         held: From `backtest` only: whether each row stayed within all limits.
+        names: Those of the event's outputs.
     """
 
     value: Array
@@ -47,12 +50,33 @@ class Verification(eqx.Module):
     below: Array
     above: Array
     held: Bool[Array, " rows"] | None = None
+    names: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def __repr__(self) -> str:
         return (
             f"Verification(value={self.value}, lower={self.lower}, upper={self.upper}, "
             f"samples={self.samples}, undefined={self.undefined})"
         )
+
+    def _repr_html_(self) -> str:
+        value, lower, upper = (
+            display.probability(each, self.upper - self.lower)
+            for each in (self.value, self.lower, self.upper)
+        )
+        rows = [("probability", value), ("interval", f"{lower} to {upper}")]
+        rows += [("samples", f"{self.samples:,}"), ("undefined", display.number(self.undefined, 9))]
+        # Of several times, or of a batch, the worst counts.
+        below, above = (
+            np.max(side, axis=tuple(range(side.ndim - 1))) for side in (self.below, self.above)
+        )
+        names = self.names or [f"output {index}" for index in range(len(below))]
+        risk = np.maximum(below, above)
+        failing = [
+            (names[at], *(f"{100 * side[at]:.3g} %" for side in (below, above)))
+            for at in np.argsort(-risk)[: np.count_nonzero(risk)]
+        ]
+        limits = display.Table(("fails most", "too low", "too high"), display.first(failing), "<>>")
+        return display.as_html([display.Table(None, rows, "<<"), *([limits] if failing else [])])
 
 
 class _Counts(NamedTuple):
@@ -149,7 +173,7 @@ def _verify_weighted(
     reach = jnp.where(total > 0, reach, -LARGEST_WEIGHT * jnp.log((1 - confidence) / 2) / count)
     value, lower, upper = (jnp.clip(1 - failure + shift, 0, 1) for shift in (0, -reach, reach))
     below, above = sides.reshape(2, *model.simulate.shape) / count
-    return Verification(value, lower, upper, count, undefined, below, above)
+    return Verification(value, lower, upper, count, undefined, below, above, None, model.names)
 
 
 @eqx.filter_jit
@@ -200,7 +224,9 @@ def _summary(
     below, above = (
         side.reshape(model.simulate.shape).astype(float) / samples for side in counts[2:]
     )
-    return Verification(value, lower, upper, samples, counts.undefined, below, above, held)
+    return Verification(
+        value, lower, upper, samples, counts.undefined, below, above, held, model.names
+    )
 
 
 def _least_share(hits: Array, samples: int, tail: Array) -> Array:

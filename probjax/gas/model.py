@@ -233,4 +233,5 @@ class Model:
         shapes.append(jax.ShapeDtypeStruct((1, 1), jnp.int32))
         state = columnwise(self._solve, self.prepare(inputs), State(*shapes), self.block)
         state = jax.tree.map(lambda each: each[:, 0], state)
-        return replace(state, status=state.status[0])
+        names = self.network.node_names, self.network.arc_names
+        return replace(state, status=state.status[0], _names=names)

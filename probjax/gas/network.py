@@ -9,6 +9,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from probjax import display
 from probjax.errors import InputError, unknown
 from probjax.gas.elements import Arc, Gas, Node
 
@@ -50,6 +51,25 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {len(self.arcs)} arcs)"
+
+    def _repr_html_(self) -> str:
+        nodes = [
+            (n.name, n.kind, *map(display.number, (n.load, n.pressure_min, n.pressure_max)))
+            for n in self.nodes
+        ]
+        arcs = [
+            (a.name, a.kind, a.start, a.end, *map(display.number, (a.length, a.diameter)))
+            for a in self.arcs
+        ]
+        node_header = ("node", "kind", "load (kg/s)", "min (bar)", "max (bar)")
+        arc_header = ("arc", "kind", "from", "to", "length (m)", "diameter (m)")
+        return display.as_html(
+            [
+                f"A gas network of {len(nodes):,} nodes and {len(arcs):,} arcs",
+                display.Table(node_header, display.first(nodes), "<<>>>"),
+                display.Table(arc_header, display.first(arcs), "<<<<>>"),
+            ]
+        )
 
     @cached_property
     def node_names(self) -> tuple[str, ...]:

@@ -6,6 +6,8 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from probjax import display
+
 
 class Status(IntEnum):
     """The outcome for one sample. From `NOT_CONVERGED` on, all its numbers are NaN."""
@@ -43,3 +45,16 @@ class State(eqx.Module):
     power: Float[Array, "*batch compressors"]
     backwards: Bool[Array, "*batch stations"]
     status: Int[Array, "*batch"]
+    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, repr=False, default=((), ()))
+
+    def _repr_html_(self) -> str | None:
+        if self.status.ndim:
+            return None  # A batch prints as its shapes.
+        headers = (("node", "pressure (bar)"), ("arc", "flow (kg/s)"))
+        blocks: list[display.Block] = [f"Status: {Status(int(self.status)).name}"]
+        for header, names, values in zip(
+            headers, self._names, (self.pressure, self.flow), strict=True
+        ):
+            rows = list(zip(names, map(display.number, values.tolist()), strict=True))
+            blocks.append(display.Table(header, display.first(rows), "<>"))
+        return display.as_html(blocks)

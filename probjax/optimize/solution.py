@@ -1,10 +1,12 @@
 """What `minimize` returns."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from probjax import display
 from probjax.arrays import concrete
 from probjax.errors import unknown
 
@@ -91,3 +93,13 @@ class Solution(eqx.Module):
             f"Solution(status={self.status}, objective={self.objective}, x={self.x}, "
             f"multipliers={self.multipliers}, steps={self.steps})"
         )
+
+    def _repr_html_(self) -> str:
+        rows = [("status", str(self.status)), ("objective", display.number(self.objective))]
+        rows += [("multipliers", display.number(self.multipliers, 4)), ("steps", str(self.steps))]
+        decision = [
+            (jax.tree_util.keystr(path, simple=True, separator=".") or "x", display.number(leaf))
+            for path, leaf in jax.tree.leaves_with_path(eqx.filter(self.x, eqx.is_inexact_array))
+        ]
+        table = display.Table(("decision", "value"), display.first(decision, 30), "<>")
+        return display.as_html([display.Table(None, rows, "<<"), table])

@@ -13,7 +13,7 @@ from probjax.estimators.event import Event
 from probjax.studies import gas_limits, gas_network, gas_settings, gas_uncertainty
 from probjax.studies.gas_settings import LOADS
 from probjax.studies.problem import Check, Decision, Objective, Problem, Record, by_name
-from probjax.studies.result import Layout, Link, Place, State
+from probjax.studies.result import State
 from probjax.studies.section import Section
 from probjax.studies.settings import optimize_table
 from probjax.uncertainty.distribution import Independent
@@ -43,7 +43,7 @@ class GasStudy:
         limits = study.table("limits", gas_limits.KEYS)
         uncertainty = study.table("uncertainty", gas_uncertainty.KEYS)
         encoding = study.text("encoding", None)
-        self._network = network = gas_network.read_network(table, encoding)
+        self.network = network = gas_network.read_network(table, encoding)
         self._settings, self.variables = gas_settings.read_settings(study, table, limits, network)
         starts = [variable.start for variable in self.variables]
         settings = gas_settings.with_decision(self._settings, self.variables, starts)
@@ -62,15 +62,8 @@ class GasStudy:
         self._compiled = jax.jit(self._simulate)
         self._objective = self._read_objective(optimize_table(study))
 
-    def layout(self) -> Layout:
-        nodes, arcs = self._network.nodes, self._network.arcs
-        return Layout(
-            tuple(Place(node.name, node.kind, *(node.position or ())) for node in nodes),
-            tuple(Link(arc.name, arc.kind, arc.start, arc.end) for arc in arcs),
-        )
-
     def state(self, x: Decision | None) -> State:
-        network, simulator = self._network, self._simulator
+        network, simulator = self.network, self._simulator
         state = jax.device_get(self._compiled(x, {}))
         for message in simulator.warnings(state):
             warnings.warn(message, stacklevel=2)
@@ -96,7 +89,7 @@ class GasStudy:
         def simulate(x: Decision, sample: Sample) -> Array:
             return limits.observe(self._simulate(x, sample))
 
-        nodes, arcs = len(self._network.nodes), len(self._network.arcs)
+        nodes, arcs = len(self.network.nodes), len(self.network.arcs)
         effort = nodes + max(arcs - nodes + 1, 0) ** 2
         samples, verify = next(counts for most, *counts in _SAMPLE_COUNTS if effort <= most)
         return Problem(
@@ -129,7 +122,7 @@ class GasStudy:
     def _load(self, values: gas_settings.Settings, sample: Sample, at_mean: bool) -> Array:
         """A set load moves the mean, and an extra load comes on top. The deviations stay."""
         nodes, count = self._simulator.load_nodes, len(self._loads.nodes)
-        mean = self._network.load[self._network.node_index(nodes)]
+        mean = self.network.load[self.network.node_index(nodes)]
         if at_mean:
             mean[:count] = self._loads.mean
         load = jnp.concatenate([sample.get("load", mean[:count]), mean[count:]])
@@ -157,7 +150,7 @@ class GasStudy:
         return roughness
 
     def _pipes_with_roughness(self, overridden: Collection[str]) -> list[str]:
-        arcs = [self._network.arcs[i] for i in self._network.arc_index(self._simulator.pipes)]
+        arcs = [self.network.arcs[i] for i in self.network.arc_index(self._simulator.pipes)]
         return [arc.name for arc in arcs if arc.resistance is None and arc.name not in overridden]
 
     def _check(self) -> Check:

@@ -12,8 +12,9 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from probjax import gas, water
 from probjax.estimators.event import Event
-from probjax.studies.result import Layout, State, Variable
+from probjax.studies.result import State, Variable
 
 Decision = Float[Array, " variables"]
 
@@ -91,9 +92,8 @@ class Physics(Protocol):
         """Those of `read_variables`, with units, and with one that stands for several expanded."""
         ...
 
-    def layout(self) -> Layout:
-        """The network, for drawing."""
-        ...
+    @property
+    def network(self) -> gas.Network | water.Network: ...
 
     def state(self, x: Decision | None) -> State:
         """The state as the study is written or, given `x`, at that decision and the mean inputs."""

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from probjax.display import as_html, as_text
 from probjax.formats.text import FilePath
+from probjax.studies.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -25,34 +27,6 @@ class Variable:
     @property
     def target(self) -> str:
         return self.name.partition(".")[2]
-
-
-@dataclass(frozen=True)
-class Place:
-    """A node. Its coordinates are None where the file has none."""
-
-    name: str
-    kind: str
-    x: float | None = None
-    y: float | None = None
-
-
-@dataclass(frozen=True)
-class Link:
-    """An arc, from the node `start` to the node `end`."""
-
-    name: str
-    kind: str
-    start: str
-    end: str
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A network, as far as a drawing needs it."""
-
-    nodes: tuple[Place, ...]
-    arcs: tuple[Link, ...]
 
 
 @dataclass(frozen=True)
@@ -223,7 +197,12 @@ class _Shown:
     def __repr__(self) -> str:
         from probjax.studies.summary import summary
 
-        return summary(self)  # pyright: ignore[reportArgumentType]
+        return as_text(summary(self))  # pyright: ignore[reportArgumentType]
+
+    def _repr_html_(self) -> str:
+        from probjax.studies.summary import summary
+
+        return as_html(summary(self))  # pyright: ignore[reportArgumentType]
 
 
 @dataclass(frozen=True, repr=False)

@@ -17,11 +17,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from probjax import gas, water
 from probjax.errors import InputError, unknown
 from probjax.estimators.event import Event
 from probjax.formats.text import FilePath
 from probjax.formats.toml import read_toml
 from probjax.studies import job
+from probjax.studies.layout import Layout
 from probjax.studies.problem import Decision, Physics, Problem
 from probjax.studies.result import Provenance, Result, Simulation, Variable
 from probjax.studies.section import Section, Source
@@ -72,16 +74,16 @@ class Study:
         return tuple(self._physics.variables)
 
     @property
-    def outputs(self) -> tuple[str, ...]:
-        """What each column of the event's outputs is: "pressure.NODE", "flow.ARC" and so on."""
-        return tuple(f"{each.quantity}.{each.name}" for each in self._problem.outputs)
+    def network(self) -> gas.Network | water.Network:
+        """The network, with what the study overrides."""
+        return self._physics.network
 
     @cached_property
     def event(self) -> Event:
         """That all limits hold, for `probability`, `minimize` and `verify`.
 
         Its decision is a dictionary by variable, like `Result.decision`. A variable that is left
-        out stays at its start.
+        out stays at its start. Its outputs are named "pressure.NODE", "flow.ARC" and so on.
         """
         with jax.ensure_compile_time_eval():  # The first use may be under jit, and it is kept.
             event = self._problem.event
@@ -99,6 +101,7 @@ class Study:
             upper,
             over_time=event.over_time,
             degree=event.degree,
+            names=[f"{each.quantity}.{each.name}" for each in self._problem.outputs],
         )
 
     def simulate(self, decision: Mapping[str, float] | None = None) -> Simulation:
@@ -110,7 +113,7 @@ class Study:
         messages = list(self._warnings)
         with _collecting(messages):
             state = self._physics.state(None if decision is None else self._vector(decision))
-            layout = self._physics.layout()
+        layout = Layout.of(self.network)
         return Simulation(self._kind, state, tuple(messages), self._provenance, layout)
 
     def run(
@@ -139,7 +142,6 @@ class Study:
             found = job.run(
                 self._physics, problem, settings, estimator, progress or (lambda _: None)
             )
-            layout = self._physics.layout()
         provenance = replace(
             self._provenance,
             seed=settings.seed,
@@ -151,7 +153,7 @@ class Study:
             physics=self._kind,
             warnings=tuple(messages),
             provenance=provenance,
-            network=layout,
+            network=Layout.of(self.network),
             **found,
         )
 

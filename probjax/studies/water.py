@@ -12,7 +12,7 @@ from probjax.formats.epanet import read_epanet
 from probjax.formats.names import Names
 from probjax.studies import water_injection
 from probjax.studies.problem import Decision, Output, Problem, by_name
-from probjax.studies.result import Layout, Link, Place, State
+from probjax.studies.result import State
 from probjax.studies.section import Section
 from probjax.studies.water_dosing import Dosing
 from probjax.studies.water_uncertainty import KEYS, Uncertainty
@@ -37,7 +37,7 @@ class Water:
         self._overrides["hours"] = water.number("hours", None, above=0)
         self._step = water.number("step_seconds", STEP_SECONDS, least=1)
         self._with_age = water.flag("age")
-        self._network = network = self._read()
+        self.network = network = self._read()
         apart, end = (
             water.number("report_minutes", 60.0, least=1) / 60,
             network.hydraulics.hours[-1],
@@ -73,9 +73,9 @@ class Water:
         self._over_time = limits.choice("over_time", ("always", "each", "average"), "always")
         first = limits.number("from_hour", 0.0, least=0, most=self._hours[-1])
         self._watched_hours = self._hours[self._hours >= first]
-        self._watched = limits.names("nodes", Names("node", self._network.node_names))
+        self._watched = limits.names("nodes", Names("node", self.network.node_names))
         if "nodes" not in limits:
-            self._watched = self._network.consumers
+            self._watched = self.network.consumers
         if self._lower > self._upper:
             raise limits.error(None, "The limits are crossed: min is above max. Swap them.")
         if needed and "min" not in limits and "max" not in limits:
@@ -90,16 +90,9 @@ class Water:
                 network, hours=hours, nodes=nodes, sources=sources, step_seconds=self._step
             )
 
-    def layout(self) -> Layout:
-        network = self._network
-        return Layout(
-            tuple(Place(node.name, node.kind, *(node.position or ())) for node in network.nodes),
-            tuple(Link(link.name, link.kind, link.start, link.end) for link in network.links),
-        )
-
     def state(self, x: Decision | None) -> State:
-        names = self._network.node_names
-        simulator = self._simulator(self._network, self._hours, names)
+        names = self.network.node_names
+        simulator = self._simulator(self.network, self._hours, names)
         quality = simulator(None if x is None else self._dosing.strength(x))
         values = {"concentration": by_name(names, np.asarray(quality).T)}
         units = {"concentration": "mg/L"}
@@ -112,11 +105,11 @@ class Water:
             return self._simulator(network, self._watched_hours, self._watched)
 
         if self._injection is not None:
-            model, rest = self._injection.model(watch(self._network)), _SLOW_AND_SPIKY
+            model, rest = self._injection.model(watch(self.network)), _SLOW_AND_SPIKY
         else:
             assert self._uncertainty is not None
             factors = self._uncertainty.demand_factors
-            networks = map(self._read, factors) if factors else [self._network]
+            networks = map(self._read, factors) if factors else [self.network]
             model = self._uncertainty.model(map(watch, networks))
             rest = {"samples": 8192, "objective": self._dosing.objective(model.dosed_mass)}
         event = Event(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from probjax import display
 from probjax.errors import InputError, unknown
 
 NODE_KINDS = ("junction", "tank", "reservoir")
@@ -232,6 +233,24 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {len(self.links)} links, {self.hydraulics})"
+
+    def _repr_html_(self) -> str:
+        demand = np.average(self.hydraulics.demand, 0, np.diff(self.hydraulics.hours))
+        nodes = [
+            (node.name, node.kind, display.number(1e3 * drawn, 4), display.number(node.initial))
+            for node, drawn in zip(self.nodes, demand, strict=True)
+        ]
+        links = [(k.name, k.kind, k.start, k.end, display.number(k.volume, 4)) for k in self.links]
+        node_header = ("node", "kind", "mean demand (L/s)", "initial (mg/L)")
+        link_header = ("link", "kind", "from", "to", "volume (m³)")
+        return display.as_html(
+            [
+                f"A water network of {len(nodes):,} nodes and {len(links):,} links, with flows "
+                f"for {self.hydraulics.hours[-1]:g} hours",
+                display.Table(node_header, display.first(nodes), "<<>>"),
+                display.Table(link_header, display.first(links), "<<<<>"),
+            ]
+        )
 
     @cached_property
     def node_names(self) -> tuple[str, ...]:

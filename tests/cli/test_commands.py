@@ -100,7 +100,7 @@ def test_init_from_tables_and_no_input_is_overwritten(probjax):
     assert [(each.name, each.max) for each in study.variables] == [
         ('pressure.a "quoted" entry', 60)
     ]
-    assert study.outputs == ("pressure.out",)
+    assert study.event.names == ("pressure.out",)
     status, _, err = probjax("simulate", "studies/first.toml", "-o", "nodes.csv")
     assert (status, Path("nodes.csv").read_text()) == (2, nodes)
     assert "is an input" in err
@@ -115,7 +115,7 @@ def test_init_from_files(probjax, shared, network, first):
         pytest.importorskip("epanet_plus")
     status, out, _ = probjax("init", shared / "data" / network, "--json")
     assert status == 0
-    assert Study(json.loads(out)["study"]).outputs[0] == first
+    assert Study(json.loads(out)["study"]).event.names[0] == first
 
 
 def test_the_cache_is_private(tmp_path, monkeypatch):

@@ -31,12 +31,12 @@ def outputs(loaded, decision, **sample):
     values = jax.jit(loaded.event.simulate)(
         decision, {k: np.array(v, float) for k, v in sample.items()}
     )
-    return dict(zip(loaded.outputs, values.tolist(), strict=True))
+    return dict(zip(loaded.event.names, values.tolist(), strict=True))
 
 
 def limits(loaded, decision=None):
     sides = np.array(jax.jit(lambda x: (loaded.event.lower(x), loaded.event.upper(x)))(decision))
-    return dict(zip(loaded.outputs, sides.round(6).T.tolist(), strict=True))
+    return dict(zip(loaded.event.names, sides.round(6).T.tolist(), strict=True))
 
 
 @pytest.mark.parametrize("size", [11, 24, 40, 134])
