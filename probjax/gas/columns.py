@@ -145,7 +145,8 @@ def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list
     ]
 
 
-def _drop_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # JAX 0.12 passes another argument before it.
     if not any(used):
         return [False] * len(equation.invars), None
     call = equation.params["call"]
