@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from probjax.errors import InputError
 from probjax.estimators.event import Event, OverTime
 from probjax.traced import Traced
-from probjax.uncertainty.distribution import Distribution
+from probjax.uncertainty.distribution import Distribution, transform_block
 
 Outputs = Float[Array, "group output block"]
 
@@ -102,7 +102,7 @@ class Model(eqx.Module):
         return max(math.prod(self.simulate.shape), self.distribution.dimension)
 
     def samples(self, normals: Float[Array, "dimension block"]) -> PyTree:
-        return jax.vmap(self.distribution.transform, in_axes=-1, out_axes=-1)(normals)
+        return transform_block(self.distribution, normals)
 
     def outputs(self, x: PyTree, samples: PyTree, extremes: bool = False) -> Outputs:
         raw = jax.vmap(lambda sample: self.simulate(x, sample), in_axes=-1, out_axes=-1)(samples)

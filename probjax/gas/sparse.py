@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 # Costs, in units of one gathered number.
-_DENSE_COST = 0.25
+_DENSE_COST = 0.14
 _KERNEL_COST = 150
 _LIBRARY_COST = 40  # Of calling out for a dense product.
 _WIDEST_GATHER = 12

@@ -1,6 +1,7 @@
 """Correlating standard normals, with singular matrices allowed."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,18 +24,25 @@ class Mixing(eqx.Module):
     def rank(self) -> int:
         return self.size if self.factor is None else self.factor.shape[1]
 
-    def __call__(self, normal: Float[Array, " rank"]) -> Float[Array, " size"]:
+    def __call__(self, normal: Float[Array, "rank ..."]) -> Float[Array, "size ..."]:
         if self.factor is not None:
-            return jnp.matmul(self.factor, normal, precision="highest")
+            return jnp.tensordot(self.factor, normal, 1, precision="highest")
         if self.common is None or self.size == 1:
             return normal
         # The first normal moves all variables together, as Sobol points are best there.
         # A reflection turns the others into the directions at right angles to that.
         root = math.sqrt(self.size)
-        others = jnp.sum(normal[1:])
-        across = jnp.concatenate([others[None] / root, normal[1:] - others / (self.size - root)])
-        together = jnp.sqrt(jnp.maximum(1 + (self.size - 1) * self.common, 0)) * normal[0] / root
+        is_first = along_first(np.arange(self.size) == 0, normal)
+        sums = np.stack([is_first.ravel(), ~is_first.ravel()]).astype(normal.dtype)
+        first, others = jnp.tensordot(sums, normal, 1, precision="highest")[:, None]
+        across = jnp.where(is_first, others / root, normal - others / (self.size - root))
+        together = jnp.sqrt(jnp.maximum(1 + (self.size - 1) * self.common, 0)) * first / root
         return together + jnp.sqrt(1 - self.common) * across
+
+
+def along_first(vector: Any, like: Array) -> Any:
+    """`vector`, shaped to broadcast along the first axis of `like`."""
+    return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def from_correlation(correlation: "ArrayLike | Mixing | None", size: int) -> Mixing:

@@ -2,6 +2,8 @@
 
 import abc
 import itertools
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,6 +19,15 @@ from probjax.uncertainty.points import Points
 class Distribution(eqx.Module):
     """A map from standard normals to one sample. Subclass it to bring your own."""
 
+    # Whether `transform` takes further axes after the first. Under `vmap` it would move them to
+    # the front, and XLA does not vectorise what it fuses with a transposition.
+    _takes_blocks: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "transform" in vars(cls) and "_takes_blocks" not in vars(cls):
+            cls._takes_blocks = False
+
     @property
     @abc.abstractmethod
     def dimension(self) -> int:
@@ -31,10 +42,19 @@ class Distribution(eqx.Module):
         return _sample(self, key, count)
 
 
+def transform_block(distribution: Distribution, normals: Float[Array, "dimension ..."]) -> PyTree:
+    """`transform`, with any further axes of `normals` at the end of each leaf."""
+    if distribution._takes_blocks or normals.ndim == 1:
+        return distribution.transform(normals)
+    return jax.vmap(partial(transform_block, distribution), in_axes=-1, out_axes=-1)(normals)
+
+
 @eqx.filter_jit
 def _sample(distribution: Distribution, key: PRNGKeyArray, count: int) -> PyTree:
     normals = Points(key, "random", count, distribution.dimension).take(jnp.arange(count))
-    return jax.vmap(distribution.transform, in_axes=-1)(normals)
+    return jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, -1, 0), transform_block(distribution, normals)
+    )
 
 
 def _is_distribution(value: object) -> bool:
@@ -50,6 +70,8 @@ class Independent(Distribution):
 
     parts: PyTree[Distribution]
 
+    _takes_blocks: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         leaves = jax.tree.leaves(self.parts, is_leaf=_is_distribution)
         if not leaves or not all(map(_is_distribution, leaves)):
@@ -59,11 +81,10 @@ class Independent(Distribution):
     def dimension(self) -> int:
         return sum(part.dimension for part in jax.tree.leaves(self.parts, is_leaf=_is_distribution))
 
-    def transform(self, normal: Float[Array, " dimension"]) -> PyTree:
+    def transform(self, normal: Float[Array, "dimension ..."]) -> PyTree:
         parts, structure = jax.tree.flatten(self.parts, is_leaf=_is_distribution)
         cuts = list(itertools.accumulate(part.dimension for part in parts))[:-1]
-        pieces = zip(parts, jnp.split(normal, cuts), strict=True)
-        return jax.tree.unflatten(structure, [part.transform(piece) for part, piece in pieces])
+        return jax.tree.unflatten(structure, map(transform_block, parts, jnp.split(normal, cuts)))
 
 
 def vector(value: ArrayLike, name: str, size: int | None = None, finite: bool = True) -> Array:

@@ -1,7 +1,7 @@
 """Random signals in time: a Fourier series whose terms get random multipliers."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from probjax.arrays import check_fraction, concrete, floats
 from probjax.errors import InputError, unknown
 from probjax.uncertainty.copula import TruncatedGaussian
 from probjax.uncertainty.correlation import Mixing
-from probjax.uncertainty.distribution import Distribution, spread
+from probjax.uncertainty.distribution import Distribution, spread, transform_block
 from probjax.uncertainty.gaussian import Gaussian
 
 MOST_TERMS = 1024
@@ -125,6 +125,8 @@ class FourierMultipliers(Distribution):
     one_term: Gaussian | TruncatedGaussian
     terms: int = eqx.field(static=True)
 
+    _takes_blocks: ClassVar[bool] = True
+
     def __init__(
         self,
         terms: int,
@@ -148,9 +150,10 @@ class FourierMultipliers(Distribution):
     def dimension(self) -> int:
         return self.terms * self.one_term.dimension
 
-    def transform(self, normal: Float[Array, " dimension"]) -> Float[Array, "signals terms"]:
+    def transform(self, normal: Float[Array, "dimension ..."]) -> Float[Array, "signals terms ..."]:
         # Low terms weigh most, so they take the first normals, where Sobol points are best.
-        return jax.vmap(self.one_term.transform, out_axes=1)(normal.reshape(self.terms, -1))
+        by_term = normal.reshape(self.terms, -1, *normal.shape[1:])
+        return transform_block(self.one_term, by_term.swapaxes(0, 1))
 
 
 def _sines(shares: np.ndarray, terms: int) -> np.ndarray:

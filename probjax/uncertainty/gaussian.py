@@ -1,10 +1,12 @@
 """The multivariate normal distribution."""
 
+from typing import ClassVar
+
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from probjax.errors import InputError
-from probjax.uncertainty.correlation import Mixing, from_correlation, from_covariance, from_record
+from probjax.uncertainty.correlation import Mixing, along_first, from_correlation, from_covariance, from_record
 from probjax.uncertainty.distribution import Distribution, record, spread, vector
 
 
@@ -21,6 +23,8 @@ class Gaussian(Distribution):
     mean: Float[Array, " size"]
     scale: Float[Array, " size"]
     mixing: Mixing
+
+    _takes_blocks: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -53,5 +57,6 @@ class Gaussian(Distribution):
     def dimension(self) -> int:
         return self.mixing.rank
 
-    def transform(self, normal: Float[Array, " dimension"]) -> Float[Array, " size"]:
-        return self.mean + self.scale * self.mixing(normal)
+    def transform(self, normal: Float[Array, "dimension ..."]) -> Float[Array, "size ..."]:
+        mixed = self.mixing(normal)
+        return along_first(self.mean, mixed) + along_first(self.scale, mixed) * mixed
