@@ -1,7 +1,7 @@
 """What each command does, and how it ends."""
 
+import gc
 import importlib
-import importlib.metadata
 import io
 import json
 import os
@@ -19,6 +19,7 @@ from probjax import plot
 from probjax.cli.arguments import parser
 from probjax.cli.cache import use_cache
 from probjax.cli.progress import progress
+from probjax.compiling import xla_options
 from probjax.display import printable
 from probjax.errors import InputError
 from probjax.plot.page import check_report
@@ -103,13 +104,14 @@ _COMMANDS = {"init": _init, "simulate": _study, "run": _study, "paper": _paper}
 
 
 def _compile_faster() -> None:
-    """A command spends most of its time compiling. XLA's older CPU emitters halve that.
-
-    XLA aborts at a flag that it does not know, so this is for the version where it was measured.
-    """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if importlib.metadata.version("jaxlib").startswith("0.10.") and "fusion_emitters" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+    """A command spends most of its time compiling, and has the process to itself."""
+    given = os.environ.get("XLA_FLAGS", "")
+    flags = [f"--{name}={str(value).lower()}" for name, value in xla_options(soon=True).items()]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, given])
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes millions of objects, and the collector would keep going through all of them.
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
 
 
 @contextmanager

@@ -119,13 +119,21 @@ class Blocks(eqx.Module):
         )(*rows)
 
 
+def if_any(needed: Bool[Array, ""], work: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    """`work(*arguments)` or zeros. Under `vmap`, all members do the work if one needs it."""
+    return _or_zeros(eqxi.unvmap_any(needed), jax.jit(work), *arguments)
+
+
 def only_if(needed: Bool[Array, ""], work: Callable[..., PyTree], *arguments: Any) -> PyTree:
-    """`work(*arguments)` or zeros. The work is skipped under `vmap` too, if no member needs it."""
-    work = jax.checkpoint(work)
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, *arguments))
-    # The inner branch keeps NaN slopes from the members that do not need the work.
-    guarded = lambda: jax.lax.cond(needed, lambda: work(*arguments), lambda: zeros)  # noqa: E731
-    return jax.lax.cond(eqxi.unvmap_any(needed), guarded, lambda: zeros)
+    """Like `if_any`, but a member that does not need the work gets zeros, and no NaN slope."""
+    return if_any(needed, lambda: _or_zeros(needed, jax.checkpoint(work), *arguments))
+
+
+def _or_zeros(needed: Bool[Array, ""], work: Callable[..., PyTree], *arguments: Any) -> PyTree:
+    shapes = jax.eval_shape(work, *arguments)
+    return jax.lax.cond(
+        needed, lambda: work(*arguments), lambda: jax.tree.map(jnp.zeros_like, shapes)
+    )
 
 
 def _accumulate(

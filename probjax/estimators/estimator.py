@@ -75,7 +75,7 @@ class Estimator(eqx.Module):
     def first_spread(self, draws: Draws) -> Spread:
         """A stand-in, until the first decision has been simulated."""
         ones = jnp.ones((draws.model.groups, draws.outputs_in_group))
-        return Spread(ones, ones == 0, jnp.ones(()), softness=jnp.zeros(()))
+        return Spread(ones, ones == 0, jnp.ones(()), softness=jnp.zeros(()), share=jnp.ones(()))
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         return measure_spread(draws.first(PILOT_SAMPLES), x)

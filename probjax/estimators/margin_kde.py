@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from probjax.errors import InputError
-from probjax.estimators.blocks import Index, Valid
+from probjax.estimators.blocks import Index, Valid, if_any
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator, Reserve, kernel_cdf
@@ -79,17 +79,28 @@ class MarginKDE(Estimator):
         still, still_x, still_limits, still_spread = frozen((draws, x, limits, spread))
         blocks, pooled = draws.blocks, draws.model.over_time == "average"
 
-        def first_pass(index: Index, valid: Valid) -> tuple[Array, tuple[Array, Moments]]:
+        share = 1.0 if spread.share is None else spread.share
+        count = jnp.where(
+            share < 1, jnp.round(share * blocks.count).astype(jnp.int32), blocks.count
+        )
+
+        def simulate(index: Index, valid: Valid) -> tuple[Array, Array, Moments]:
             outputs = still.outputs(still_x, index)
             margin = smallest_margin(outputs, still_limits, still_spread)
             undefined = jnp.sum(valid & ~is_defined(outputs), dtype=margin.dtype)
-            return undefined, (jnp.where(valid[None], margin, -jnp.inf), Moments.of(outputs, valid))
+            return undefined, margin, Moments.of(outputs, valid)
+
+        def first_pass(index: Index, valid: Valid) -> tuple[Array, tuple[Array, Moments]]:
+            valid &= index < count
+            undefined, margin, moments = if_any(valid[0], simulate, index, valid)
+            return undefined, (jnp.where(valid[None], margin, -jnp.inf), moments)
 
         undefined, (margins, moments) = blocks.sweep(first_pass)
         margins = jnp.moveaxis(margins, 1, 0)
         rows = margins.reshape(1 if pooled else len(margins), -1)
-        total = blocks.count * (len(margins) if pooled else 1)
-        bandwidth, wanted = frozen((self.bandwidth * spread.narrowing, level * total))
+        total = count.astype(float) * (len(margins) if pooled else 1)
+        bandwidth = frozen(self.bandwidth * spread.narrowing * share ** (-1 / 3))
+        wanted = frozen(level * total)
         quantile = jax.vmap(smoothed_quantile, (0, None, None))(rows, wanted, bandwidth)
 
         def kernel(margin: Array) -> Array:
@@ -114,7 +125,7 @@ class MarginKDE(Estimator):
             probability=kernel_cdf(rows / bandwidth).sum(axis=-1) / total,
             gain=mass * norm.pdf(0.0) / (total * bandwidth),
             noise=jnp.maximum(mass.min(), 1) ** -0.5,
-            undefined=undefined / blocks.count,
+            undefined=undefined / count,
             defined_sample=jnp.argmax(margins[0].ravel() > -jnp.inf).astype(jnp.int32),
             spread=Spread(
                 jnp.where(pilot.fixed, whole.std, pilot.std),

@@ -1,6 +1,5 @@
 """The verbs that estimate: `probability` and `density`."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from probjax.arrays import concrete, float_tree, floats
+from probjax.compiling import compiled
 from probjax.errors import InputError
 from probjax.estimators.blocks import Index, Valid
 from probjax.estimators.draws import Draws
@@ -63,7 +63,7 @@ def probability(
     return estimate
 
 
-@eqx.filter_jit
+@compiled(soon=False)
 def _probability(
     event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Estimate:
@@ -89,7 +89,7 @@ def density(
     return _density(event, float_tree(x), floats(at, "points"), estimator, key)
 
 
-@eqx.filter_jit
+@compiled(soon=False)
 def _density(
     event: Event, x: PyTree, at: Array, estimator: KDE | MarginKDE, key: PRNGKeyArray
 ) -> Array:

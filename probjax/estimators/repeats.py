@@ -9,6 +9,7 @@ import scipy.special
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from probjax.arrays import check_fraction, float_tree
+from probjax.compiling import compiled
 from probjax.errors import InputError
 from probjax.estimators.estimate import Estimate
 from probjax.estimators.estimator import Estimator
@@ -71,7 +72,7 @@ def repeat(
     return _repeat(event, float_tree(x), chosen(estimator), key, runs, confidence)
 
 
-@eqx.filter_jit
+@compiled(soon=False)
 def _repeat(
     event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, runs: int, confidence: float
 ) -> Runs:

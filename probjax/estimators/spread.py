@@ -18,8 +18,9 @@ class Spread(NamedTuple):
     """`fixed` outputs do not vary. They are never smoothed, and their `std` is 1.
 
     `narrowing` is a factor for the bandwidth, below 1 where samples crowd round a limit.
-    `focus` is where importance sampling draws. `softness` is the optimiser's: the number of
-    standard deviations over which the smallest margin passes from one output to the next.
+    `focus` is where importance sampling draws. The last two are the optimiser's. `softness` is the
+    number of standard deviations over which the smallest margin passes from one output to the
+    next, and `share` the leading part of the samples that is in use.
     """
 
     std: Float[Array, "group output"]
@@ -27,6 +28,7 @@ class Spread(NamedTuple):
     narrowing: Float[Array, ""]
     focus: Focus | None = None
     softness: Float[Array, ""] | None = None
+    share: Float[Array, ""] | None = None
 
 
 class Moments(NamedTuple):

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from probjax import display
 from probjax.arrays import check_fraction, float_tree, floats
+from probjax.compiling import compiled
 from probjax.errors import InputError
 from probjax.estimators.blocks import Blocks, Index, Valid
 from probjax.estimators.draws import Draws
@@ -134,7 +135,7 @@ def backtest(
     return _backtest(event, frozen(float_tree(x)), frozen(rows), floats(confidence))
 
 
-@eqx.filter_jit
+@compiled(soon=False)
 def _verify(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
@@ -146,7 +147,7 @@ def _verify(
     return _summary(draws.model, counts, count, confidence)
 
 
-@eqx.filter_jit
+@compiled(soon=True)
 def _verify_weighted(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
@@ -176,7 +177,7 @@ def _verify_weighted(
     return Verification(value, lower, upper, count, undefined, below, above, None, model.names)
 
 
-@eqx.filter_jit
+@compiled(soon=True)
 def _backtest(event: Event, x: PyTree, rows: PyTree, confidence: Array) -> Verification:
     model = frozen(Model(event, x))
     sample = jax.eval_shape(model.distribution.transform, jnp.zeros(model.distribution.dimension))

@@ -29,6 +29,7 @@ class State(NamedTuple):
 
     With `restart` it replaces `point` without being judged. With `polishing` it only aims to meet
     the constraints exactly. `radius` is that of the trust region, in scaled variables.
+    `unsettling` is the latest step if it changed the outputs' spread much, and otherwise zero.
     """
 
     point: Point
@@ -39,6 +40,7 @@ class State(NamedTuple):
     polishing: Array
     memories: tuple[Memory, Memory]
     softening: Softening
+    unsettling: Flat
     bend: Array
     radius: Array
     penalty: Array
@@ -72,6 +74,7 @@ def init(problem: Problem, start: Flat, max_steps: int) -> State:
         polishing=jnp.array(False),
         memories=(memory, memory),
         softening=Softening.hard(),
+        unsettling=jnp.zeros_like(start),
         bend=zero,
         radius=zero + _FIRST_RADIUS,
         penalty=zero + _LEAST_PENALTY,
@@ -95,7 +98,7 @@ def step(problem: Problem, start: Flat, state: State) -> State:
     plan = make_plan(point, problem, scaling, state.memories, state.radius, state.penalty)
 
     state, status, stationary = _verdict(problem, state, plan, accepted)
-    polish = stationary & (accepted | ~state.polishing)
+    polish = stationary & (accepted | ~state.polishing) & ~_turns_back(state, plan)
     plan = plan._replace(
         step=jnp.where(polish, kkt.step_onto_constraints(problem, point, plan), plan.step)
     )
@@ -124,6 +127,10 @@ def step(problem: Problem, start: Flat, state: State) -> State:
     status = jnp.where(
         (status == OPTIMAL) & problem.is_relaxed(state.calibrations), STALLED, status
     )
+    # A verdict on a share of the samples only starts the search on all of them.
+    is_partial = jnp.array([each.spread.share < 1 for each in state.calibrations], bool).any()
+    widen = is_partial & (status != RUNNING) & ~(recalibrate | probe)
+    recalibrate |= widen
     status = jnp.where(recalibrate | probe, RUNNING, status)
     out_of_steps = (status == RUNNING) & (state.steps + 1 >= len(state.history))
 
@@ -133,16 +140,24 @@ def step(problem: Problem, start: Flat, state: State) -> State:
     )
     calibrations = _select(recalibrate, point.calibrations, state.calibrations)
     calibrations = [
-        each._replace(spread=each.spread._replace(softness=softening.softness))
+        each._replace(
+            spread=each.spread._replace(
+                softness=softening.softness, share=jnp.where(widen, 1, each.spread.share)
+            )
+        )
         for each in _select(probe, problem.first_calibrations(), calibrations)
     ]
-    least_radius = jnp.select([probe, next_stage, recalibrate], [_FIRST_RADIUS, 0.02, 1e-3], 0)
+    least_radius = jnp.select(
+        [probe, next_stage | widen, recalibrate], [_FIRST_RADIUS, 0.02, 1e-3], 0
+    )
     progress = jnp.stack([point.objective, point.rows.reported.max().clip(0)])
     return state._replace(
         calibrations=calibrations,
         softening=softening,
-        futile=jnp.where(next_stage, 0, state.futile),
+        futile=jnp.where(next_stage | widen, 0, state.futile),
+        setbacks=jnp.where(widen, 0, state.setbacks),
         plan=plan,
+        unsettling=jnp.where((drift > jnp.log(2.0)) | state.restart, state.unsettling, 0),
         trial=jnp.clip(trial, problem.lower, problem.upper),
         restart=recalibrate | probe,
         polishing=polish,
@@ -168,6 +183,7 @@ def _judge(state: State, trial: Point) -> tuple[State, Array]:
     length = jnp.abs(plan.step).max()
     grown = jnp.where(agreement > 0.5, jnp.maximum(state.radius, 2.5 * length), state.radius)
     radius = jnp.where(accepted, jnp.minimum(grown, 1e3), 0.35 * length)
+    radius = jnp.where(_turns_back(state, plan), jnp.minimum(radius, 0.5 * length), radius)
     judged = ~(state.restart | state.polishing)
     no_closer = (after > 0.9 * before) & (before > feasibility_tolerance())
     penalty = jnp.clip(state.penalty * jnp.where(no_closer, 2, 0.7), _LEAST_PENALTY, 1e6)
@@ -185,10 +201,16 @@ def _judge(state: State, trial: Point) -> tuple[State, Array]:
             state.memories[0].add(move, change, learns & ~plan.restoring),
             state.memories[1].add(move, change, learns & plan.restoring),
         ),
+        unsettling=jnp.where(accepted & ~state.restart, plan.step, state.unsettling),
         bend=jnp.where(learns & accepted, bend, state.bend),
         radius=jnp.where(judged, radius, state.radius),
         penalty=jnp.where(judged & accepted & ~plan.restoring, penalty, state.penalty),
     ), accepted
+
+
+def _turns_back(state: State, plan: Plan) -> Array:
+    """Two points may each look the better one in the other's units, and take turns for ever."""
+    return jnp.sum(plan.step * state.unsettling) < 0
 
 
 def _verdict(

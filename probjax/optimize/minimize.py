@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from probjax.arrays import concrete, float_tree, floats
+from probjax.compiling import compiled
 from probjax.errors import InputError
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimator import Estimator
@@ -116,7 +117,7 @@ def _estimator_for(
     return estimator
 
 
-@eqx.filter_jit
+@compiled(soon=True)
 def _minimize(
     objective: Callable[[PyTree], Any],
     x0: PyTree,

@@ -19,6 +19,7 @@ Unflatten = Callable[[Flat], PyTree]
 # An output that varies by less than this share of itself is a wall to the optimiser. It counts as
 # fixed, and is kept _PADDING standard deviations from its limits.
 _NEARLY_FIXED, _PADDING = 1e-7, 8.0
+_FIRST_IN_TAIL, _FEWEST_FIRST = 200, 2048
 
 
 class Rows(NamedTuple):
@@ -114,8 +115,16 @@ class Chance(eqx.Module):
         return self.results + 2 * self.draws.model.groups * self.draws.outputs_in_group
 
     def first_calibration(self) -> Calibration:
-        spread = self.estimator.first_spread(self.draws)
+        spread = self.estimator.first_spread(self.draws)._replace(share=self._first_share())
         return Calibration(spread, jnp.zeros_like(spread.std), self.level)
+
+    def _first_share(self) -> Float[Array, ""]:
+        """Where each step is a simulation, the way to the optimum is found on the first samples."""
+        if self.scout is not None or self.draws.limits_only:
+            return jnp.ones(())
+        tail = jnp.minimum(self.level, 1 - self.level)
+        enough = jnp.maximum(_FIRST_IN_TAIL / tail, _FEWEST_FIRST) / self.draws.blocks.count
+        return jnp.where(enough > 1 / 4, 1, jnp.maximum(enough, 1 / 32))
 
     def rows(
         self, flat: Flat, unflatten: Unflatten, held: Calibration
@@ -151,7 +160,7 @@ class Chance(eqx.Module):
         )
 
     def _calibration(self, reserve: Reserve, outputs: Array, held: Calibration) -> Calibration:
-        std, fixed, narrowing, focus, _ = reserve.spread
+        std, fixed, narrowing, focus, *_ = reserve.spread
         nearly = self.strict(std <= _NEARLY_FIXED * jnp.abs(outputs)) & ~fixed
         # The narrowing was judged in the held units, so it counts only where these are right.
         # It then only falls, or it might flicker between two of its steps.
@@ -163,6 +172,7 @@ class Chance(eqx.Module):
             narrowing,
             focus or held.spread.focus,
             held.spread.softness,
+            held.spread.share,
         )
         # Where too many samples are NaN to reach the level, aim for that share of the others first.
         defined = 1 - reserve.undefined

@@ -6,7 +6,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from probjax.errors import InputError
-from probjax.uncertainty.correlation import Mixing, along_first, from_correlation, from_covariance, from_record
+from probjax.uncertainty.correlation import (
+    Mixing,
+    along_first,
+    from_correlation,
+    from_covariance,
+    from_record,
+)
 from probjax.uncertainty.distribution import Distribution, record, spread, vector
 
 

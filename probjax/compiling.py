@@ -1,0 +1,46 @@
+"""`jit` with options for XLA's CPU compiler, which JAX takes only for an outermost call."""
+
+import functools
+import importlib.metadata
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@functools.cache
+def xla_options(soon: bool) -> dict[str, Any]:
+    """XLA leaves AVX-512 unused unless asked. Its older emitters compile in half the time."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    # Later versions have only the new emitters, and refuse the option.
+    if soon and importlib.metadata.version("jaxlib").startswith("0.10."):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def compiled(*, soon: bool) -> Callable[[Function], Function]:
+    """Like `eqx.filter_jit`. Choose `soon` where compiling takes longer than running."""
+
+    def decorate(function: Function) -> Any:
+        inner = eqx.filter_jit(function)
+        outermost = functools.cache(
+            lambda: eqx.filter_jit(function, compiler_options=xla_options(soon))
+        )
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            return (outermost() if _is_outermost() else inner)(*arguments)
+
+        return call
+
+    return decorate
+
+
+def _is_outermost() -> bool:
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        return state == get_opaque_trace_state()
