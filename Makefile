@@ -9,7 +9,7 @@ demo: $(VENV)/.core
 	$(BIN)/probjax run
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist loadgroup
+	$(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -43,7 +43,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$(EXTRAS),lint,docs]" $(PINS)
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[$(EXTRAS),lint,docs]" $(PINS)
 	touch $@
 
 $(VENV)/.benchmarks: pyproject.toml | $(BIN)/python

@@ -1,7 +1,9 @@
-"""`jit` with options for XLA's CPU compiler, which JAX takes only for an outermost call."""
+"""Options for XLA's CPU compiler. JAX takes them for an outermost `jit`, or for a process."""
 
 import functools
+import gc
 import importlib.metadata
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -38,6 +40,16 @@ def compiled(*, soon: bool) -> Callable[[Function], Function]:
         return call
 
     return decorate
+
+
+def tune_process() -> None:
+    """For a program that mostly compiles, and has the process to itself. Call it first of all."""
+    flags = [f"--{name}={str(value).lower()}" for name, value in xla_options(soon=True).items()]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Tracing makes millions of objects, and the collector would keep going through all of them.
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 100)
 
 
 def _is_outermost() -> bool:

@@ -1,8 +1,15 @@
+import os
 from pathlib import Path
 
 import jax
 import pytest
 
+from probjax.compiling import tune_process
+
+# Workers fill the cores already, and threads of their own would only spin.
+os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+os.environ |= {"PROBJAX_CACHE": "off", "OPENBLAS_NUM_THREADS": "1", "MPLBACKEND": "agg"}
+tune_process()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -1,6 +1,5 @@
 """What each command does, and how it ends."""
 
-import gc
 import importlib
 import io
 import json
@@ -19,7 +18,7 @@ from probjax import plot
 from probjax.cli.arguments import parser
 from probjax.cli.cache import use_cache
 from probjax.cli.progress import progress
-from probjax.compiling import xla_options
+from probjax.compiling import tune_process
 from probjax.display import printable
 from probjax.errors import InputError
 from probjax.plot.page import check_report
@@ -36,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     jax.config.update("jax_enable_x64", True)
-    _compile_faster()
+    tune_process()
     try:
         with _plain_warnings():
             use_cache(not arguments.no_cache)
@@ -101,17 +100,6 @@ def _paper(arguments: Namespace) -> int:
 
 
 _COMMANDS = {"init": _init, "simulate": _study, "run": _study, "paper": _paper}
-
-
-def _compile_faster() -> None:
-    """A command spends most of its time compiling, and has the process to itself."""
-    given = os.environ.get("XLA_FLAGS", "")
-    flags = [f"--{name}={str(value).lower()}" for name, value in xla_options(soon=True).items()]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, given])
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    # Tracing makes millions of objects, and the collector would keep going through all of them.
-    gc.freeze()
-    gc.set_threshold(100_000, 50, 100)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ bounded, a gradient is cheap, and a NaN sample never meets the chain rule.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
 from probjax.arrays import tangent_only
+from probjax.traced import Traced
 
 Index = Int[Array, " block"]
 Valid = Bool[Array, " block"]
@@ -47,19 +49,6 @@ class Blocks(eqx.Module):
 
         return self._share(on_device, self._starts())
 
-    def slope_in_place(
-        self, work: Callable[[Index, Valid], PyTree], active: Bool[Array, "blocks block"]
-    ) -> PyTree:
-        """Like `slope`, but through all blocks as they are, with the idle samples invalid."""
-
-        def block(start_and_active: tuple[Array, Valid]) -> tuple[PyTree, None]:
-            return work(self._from(start_and_active[0])[0], start_and_active[1]), None
-
-        def on_device(*rows: Array) -> tuple[PyTree, None]:
-            return _accumulate(jax.checkpoint(block), rows)
-
-        return jax.tree.map(tangent_only, self._share(on_device, self._starts(), active)[0])
-
     def slope(
         self, work: Callable[[Index, Valid], PyTree], active: Bool[Array, "blocks block"]
     ) -> PyTree:
@@ -73,19 +62,48 @@ class Blocks(eqx.Module):
             return _accumulate(jax.checkpoint(chunk), (firsts, active.reshape(chunks, -1)))
 
         def chunk(first_and_active: tuple[Array, Array]) -> tuple[PyTree, None]:
-            first, active = first_and_active
-            place = jnp.arange(active.size, dtype=jnp.int32)
-            rank = jnp.cumsum(active, dtype=jnp.int32)
-            packed = jnp.full_like(place, jnp.argmax(active))
-            packed = packed.at[jnp.where(active, rank - 1, active.size)].set(place, mode="drop")
-            index, valid = jnp.minimum(first + packed, self.count - 1), place < rank[-1]
-            rows = index.reshape(-1, self.size), valid.reshape(-1, self.size)
-            return _accumulate(jax.checkpoint(block), rows)
+            return _accumulate(jax.checkpoint(block), self._packed(*first_and_active))
 
         def block(index_and_valid: tuple[Index, Valid]) -> tuple[PyTree, None]:
             return only_if(index_and_valid[1][0], work, *index_and_valid), None
 
         return jax.tree.map(tangent_only, self._share(on_device, self._starts(), active)[0])
+
+    def slope_once(
+        self, work: Callable[[Index, Valid], PyTree], active: Bool[Array, "blocks block"]
+    ) -> PyTree:
+        """`slope` for a caller that differentiates once: in reverse for one number, else forward.
+
+        One plain loop then does, which is quicker to trace, to compile and to run.
+        """
+        work, example = jax.jit(work), self._from(jnp.zeros((), jnp.int32))
+        shapes = jax.eval_shape(work, *example)
+        if getattr(shapes, "size", 0) != 1:
+            return jax.tree.map(tangent_only, self._sum_over(work, active))
+        return _with_gradient(Traced(lambda _, *block: work(*block), None, *example), self, active)
+
+    def _sum_over(self, work: Callable[[Index, Valid], PyTree], active: Array) -> PyTree:
+        def on_device(starts: Array, active: Array) -> tuple[PyTree, None]:
+            index, valid = self._packed(starts[0], active.ravel())
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, index[0], valid[0]))
+
+            def add(row: Array, totals: PyTree) -> PyTree:
+                return jax.tree.map(jnp.add, totals, work(index[row], valid[row]))
+
+            return jax.lax.fori_loop(0, valid[:, 0].sum(), add, zeros), None
+
+        return self._share(on_device, self._starts(), active)[0]
+
+    def _packed(
+        self, first: Int[Array, ""], active: Bool[Array, " samples"]
+    ) -> tuple[Array, Array]:
+        """The active ones of the samples from `first` on, in the leading blocks."""
+        place = jnp.arange(active.size, dtype=jnp.int32)
+        rank = jnp.cumsum(active, dtype=jnp.int32)
+        packed = jnp.full_like(place, jnp.argmax(active))
+        packed = packed.at[jnp.where(active, rank - 1, active.size)].set(place, mode="drop")
+        index, valid = jnp.minimum(first + packed, self.count - 1), place < rank[-1]
+        return index.reshape(-1, self.size), valid.reshape(-1, self.size)
 
     def on_every_device(self, table: Array) -> Array:
         if self.mesh is None:
@@ -117,6 +135,24 @@ class Blocks(eqx.Module):
             out_specs=(PartitionSpec(), split),
             check_vma=False,
         )(*rows)
+
+
+@eqx.filter_custom_jvp
+def _with_gradient(work: Traced, blocks: Blocks, active: Array) -> Array:
+    return jnp.zeros(work.shape)
+
+
+@_with_gradient.def_jvp
+def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (work, blocks, active), changes = primals, tangents[0].constants
+    moving, still = eqx.partition(work.constants, [change is not None for change in changes])
+
+    def total(moving: list[Array], index: Index, valid: Valid) -> Array:
+        return work.run(eqx.combine(moving, still), index, valid)[0].sum()
+
+    gradient = blocks._sum_over(jax.jit(partial(jax.grad(total), moving)), active)
+    terms = jax.tree.map(lambda slope, change: jnp.sum(slope * change), gradient, changes)
+    return jnp.zeros(work.shape), sum(jax.tree.leaves(terms), jnp.zeros(work.shape))
 
 
 def if_any(needed: Bool[Array, ""], work: Callable[..., PyTree], *arguments: Any) -> PyTree:

@@ -22,7 +22,8 @@ _MOST_STORED_NUMBERS = 2**26
 class Draws(eqx.Module):
     """Tables hold samples or outputs that were worked out ahead, a block a row.
 
-    They carry no derivative. With `limits_only` none is wanted, as only the limits move.
+    They carry no derivative. In a search (`searching`) only the decision is differentiated, and
+    only once, so there they serve the slopes too. A `scattered` index picks single samples.
     """
 
     model: Model
@@ -31,8 +32,8 @@ class Draws(eqx.Module):
     extremes: bool = eqx.field(static=True)
     sample_table: PyTree = None
     output_table: Array | None = None
-    limits_only: bool = eqx.field(static=True, default=False)
-    without_nan: bool = eqx.field(static=True, default=False)
+    searching: bool = eqx.field(static=True, default=False)
+    scattered: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -53,6 +54,11 @@ class Draws(eqx.Module):
         shape = self.model.simulate.shape
         return 2 * shape[1] if self.extremes else math.prod(shape) // self.model.groups
 
+    @property
+    def limits_only(self) -> bool:
+        """Whether a search has simulated all samples once and for all."""
+        return self.searching and self.output_table is not None
+
     def samples(self, index: Index) -> PyTree:
         if self.sample_table is not None:
             return self._block(self.sample_table, index)
@@ -61,18 +67,11 @@ class Draws(eqx.Module):
     def outputs(self, x: PyTree, index: Index) -> Outputs:
         if self.output_table is None:
             return self.model.outputs(x, self.samples(index), self.extremes)
-        outputs = self._block(self.output_table, index)
-        return jnp.where(jnp.isnan(outputs), 0, outputs) if self.without_nan else outputs
+        return self._block(self.output_table, index)
 
     def one_sample(self, x: PyTree, index: Int[Array, ""]) -> Outputs:
         """The outputs of a single sample, as a block of one."""
-        column = index % self.blocks.size
-        if self.limits_only:
-            return self.outputs(x, index[None])[..., column, None]
-        if self.sample_table is None:
-            return self.outputs(x, index[None])
-        sample = jax.tree.map(lambda block: block[..., column, None], self.samples(index[None]))
-        return self.model.outputs(x, sample, self.extremes)
+        return dataclasses.replace(self, scattered=True).outputs(x, index[None])
 
     def limits(self, x: PyTree) -> Limits:
         return self.model.limits(x, self.extremes)
@@ -81,9 +80,9 @@ class Draws(eqx.Module):
         self, work: Callable[["Draws", Index, Valid], PyTree], active: Bool[Array, "blocks block"]
     ) -> PyTree:
         """Zero, with the derivative of the sum of `work` over the active samples."""
-        if self.limits_only:  # so cheap that picking out the active samples would not pay
-            draws = dataclasses.replace(self, without_nan=True)
-            return self.blocks.slope_in_place(partial(work, draws), active)
+        if self.searching:
+            draws = dataclasses.replace(self, scattered=True)
+            return self.blocks.slope_once(partial(work, draws), active)
         draws = dataclasses.replace(self, sample_table=None, output_table=None)
         return self.blocks.slope(partial(work, draws), active)
 
@@ -103,8 +102,7 @@ class Draws(eqx.Module):
     def for_many_decisions(self, x: PyTree) -> "Draws":
         """The same, having worked out once all that the decision does not move, if that fits."""
         if not self.model.simulate.uses_decision:
-            stored = self.with_outputs(x)
-            return dataclasses.replace(stored, limits_only=stored.output_table is not None)
+            return self.with_outputs(x)
         sample = jax.eval_shape(lambda: self.samples(jnp.zeros(1, jnp.int32)))
         if self.blocks.mesh is None and self._fits(
             sum(leaf.size for leaf in jax.tree.leaves(sample))
@@ -117,5 +115,7 @@ class Draws(eqx.Module):
         return numbers * self.blocks.count <= _MOST_STORED_NUMBERS
 
     def _block(self, table: PyTree, index: Index) -> PyTree:
-        """The row that holds `index[0]`. Only sweeps, whose blocks are rows, may use all of it."""
-        return jax.tree.map(lambda rows: rows[index[0] // self.blocks.size], table)
+        row, column = index // self.blocks.size, index % self.blocks.size
+        if self.scattered:
+            return jax.tree.map(lambda rows: jnp.moveaxis(rows[row, ..., column], 0, -1), table)
+        return jax.tree.map(lambda rows: rows[row[0]], table)

@@ -187,7 +187,7 @@ def _solve(problem: Problem, start: Flat, max_steps: int) -> State:
 
 
 def _prepared(chance: Chance, x: PyTree) -> Chance:
-    draws = chance.estimator.prepare(chance.draws, x)
+    draws = chance.estimator.prepare(dataclasses.replace(chance.draws, searching=True), x)
     if isinstance(chance.estimator, MarginKDE):
         return Chance(draws, chance.estimator, chance.level)
     # Other estimators are flat far from the limits, so the margin's quantile leads the way.
@@ -195,7 +195,7 @@ def _prepared(chance: Chance, x: PyTree) -> Chance:
         leading = draws.first(_SCOUT_SAMPLES)
     else:
         leading = Draws.of(draws.model, draws.points.key, _SCOUT_SAMPLES, extremes=draws.extremes)
-        leading = leading.for_many_decisions(x)
+        leading = dataclasses.replace(leading, searching=True).for_many_decisions(x)
     level = jnp.clip(chance.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL)
     scout = Chance(leading, MarginKDE(leading.blocks.count), level)
     return Chance(draws, chance.estimator, chance.level, scout)

@@ -138,7 +138,7 @@ class Chance(eqx.Module):
             reserve = self.estimator.reserve(self.draws, x, limits, held.spread, held.level)
             return jnp.where(reserve.value == jnp.inf, -1, -reserve.value), reserve
 
-        jacobian, (value, reserve) = _jacobian(shortfall, flat, self.results)
+        jacobian, (value, reserve) = _jacobian(shortfall, flat, self.results, reverse=False)
         fixed_jacobian, (excess, outputs) = _jacobian(
             lambda flat: self.excess(unflatten(flat), reserve.defined_sample, strict),
             flat,
@@ -197,8 +197,13 @@ class Chance(eqx.Module):
         return by_row[: self.results]
 
 
-def _jacobian(function: Callable[[Flat], tuple], flat: Flat, rows: int) -> tuple[Array, tuple]:
-    """The Jacobian of the first result, in whichever mode is cheaper, and all the results."""
+def _jacobian(
+    function: Callable[[Flat], tuple], flat: Flat, rows: int, reverse: bool = True
+) -> tuple[Array, tuple]:
+    """The Jacobian of the first result, in whichever mode is cheaper, and all the results.
+
+    Without `reverse`, several rows are always differentiated forward.
+    """
 
     def with_results(flat: Flat) -> tuple[Array, tuple]:
         results = function(flat)
@@ -207,5 +212,5 @@ def _jacobian(function: Callable[[Flat], tuple], flat: Flat, rows: int) -> tuple
     if rows == 1:
         value, pull, results = jax.vjp(with_results, flat, has_aux=True)
         return pull(jnp.ones_like(value))[0][None], results
-    mode = jax.jacfwd if flat.size <= 2 * rows else jax.jacrev
+    mode = jax.jacrev if reverse and flat.size > 2 * rows else jax.jacfwd
     return mode(with_results, has_aux=True)(flat)

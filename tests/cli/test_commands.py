@@ -18,7 +18,7 @@ from tests.studies.small import GAS, write
 def probjax(capsys, monkeypatch, tmp_path):
     """Runs a command in this process, whose compiler settings other tests share."""
     monkeypatch.setattr(commands, "use_cache", lambda wanted: None)
-    monkeypatch.setattr(commands, "_compile_faster", lambda: None)
+    monkeypatch.setattr(commands, "tune_process", lambda: None)
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):

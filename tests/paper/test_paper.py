@@ -13,8 +13,6 @@ from probjax.cli import paper as command
 from probjax.paper import tables
 from tests.cases import KEY
 
-pytestmark = pytest.mark.xdist_group("paper")
-
 
 @pytest.fixture(scope="module")
 def ours():
