@@ -7,11 +7,21 @@ import pytest
 from probjax.compiling import tune_process
 
 # Workers fill the cores already, and threads of their own would only spin.
-os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
+os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false " + os.environ.get("XLA_FLAGS", "")
 os.environ |= {"PROBJAX_CACHE": "off", "OPENBLAS_NUM_THREADS": "1", "MPLBACKEND": "agg"}
 tune_process()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request):
+    """Most tests run for a moment on code that takes seconds to optimise."""
+    jax.config.update(
+        "jax_disable_most_optimizations", not request.node.get_closest_marker("heavy")
+    )
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import sys
 import jax
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 2:
     jax.distributed.initialize(
@@ -26,7 +27,7 @@ event = pj.Event(
     lambda x, load: jnp.sqrt(x**2 - 100 * load**2), pj.Gaussian([4.0, 3.0], std=0.5), lower=40.0
 )
 key, x = jax.random.key(0), np.array([50.0, 50.0])
-estimator = pj.MarginKDE(10_000, points="sobol")
+estimator = pj.MarginKDE(10_000)
 mesh = jax.make_mesh((jax.device_count(),), ("any",)) if jax.device_count() > 1 else None
 
 

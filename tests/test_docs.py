@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -21,7 +22,8 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile(code_of(page), page.name, "exec"), {"__name__": "page"})
+    with jax.numpy_rank_promotion("allow"):  # as a reader has it
+        exec(compile(code_of(page), page.name, "exec"), {"__name__": "page"})
 
 
 def test_importing_sets_no_global_state_and_loads_no_extra():

@@ -33,7 +33,9 @@ class KDE(Estimator):
         points: `"random"`, `"sobol"` (scrambled) or `"antithetic"`.
     """
 
-    bandwidth: Rule | Array
+    # None for a rule. Which rule is a number too, so that both share their compiled code.
+    bandwidth: Array | None
+    is_univariate: Array
 
     has_kinks: ClassVar[bool] = False
     smooths_extremes: ClassVar[bool] = True
@@ -48,16 +50,17 @@ class KDE(Estimator):
         super().__init__(samples, points=points)
         if isinstance(bandwidth, str) and bandwidth not in get_args(Rule):
             raise unknown("bandwidth rule", bandwidth, get_args(Rule))
-        self.bandwidth = bandwidth if isinstance(bandwidth, str) else positive_bandwidth(bandwidth)
+        self.bandwidth = None if isinstance(bandwidth, str) else positive_bandwidth(bandwidth)
+        self.is_univariate = floats(isinstance(bandwidth, str) and bandwidth == "univariate")
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
-        if isinstance(self.bandwidth, str):
+        if self.bandwidth is None:
             return measure_spread(draws, x)
         return super().spread(draws, x)
 
     def widths(self, spread: Spread) -> Float[Array, "group output"]:
         """The bandwidth of each output."""
-        if not isinstance(self.bandwidth, str):
+        if self.bandwidth is not None:
             given = self.bandwidth.ravel()
             if spread.std.size % given.size:
                 raise InputError(
@@ -65,10 +68,9 @@ class KDE(Estimator):
                     "Give a number, or one bandwidth for each output."
                 )
             return jnp.resize(given, spread.std.shape)
-        if self.bandwidth == "univariate":
-            return 1.06 * self.samples**-0.2 * spread.std
         varying = jnp.sum(~spread.fixed, axis=1, keepdims=True, dtype=spread.std.dtype)
-        return (4 / ((varying + 2) * self.samples)) ** (1 / (varying + 4)) * spread.std
+        multivariate = (4 / ((varying + 2) * self.samples)) ** (1 / (varying + 4))
+        return jnp.where(self.is_univariate, 1.06 * self.samples**-0.2, multivariate) * spread.std
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
         return average(_product_kernel, draws, x, (limits, self.widths(spread), spread.fixed))
@@ -79,7 +81,7 @@ class KDE(Estimator):
         """Each sample's share of the joint density of the outputs."""
         width = self.widths(spread)[..., None]
         density = jnp.prod(norm.pdf((at[..., None] - outputs) / width) / width, axis=1)
-        has_none = spread.fixed.any() & isinstance(self.bandwidth, str)
+        has_none = spread.fixed.any() & (self.bandwidth is None)
         return jnp.where(has_none, jnp.nan, density)
 
 

@@ -68,7 +68,7 @@ def _probability(
     event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Estimate:
     draws = estimator.draw(Model(event, x), key, mesh)
-    if isinstance(estimator, KDE) and isinstance(estimator.bandwidth, str) and mesh is None:
+    if isinstance(estimator, KDE) and estimator.bandwidth is None and mesh is None:
         draws = draws.with_outputs(x)  # its bandwidth takes a pass of its own over all samples
     return estimator.estimate(draws, x, draws.limits(x), estimator.spread(draws, x))
 

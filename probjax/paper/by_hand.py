@@ -97,7 +97,7 @@ def solve_kkt(
         )
     unknowns = np.append(start, np.log(np.linalg.norm(cost_slope(start)) / steepness))
     found = optimize.least_squares(
-        equations, unknowns, x_scale="jac", xtol=1e-14, ftol=1e-14, gtol=1e-15, max_nfev=100
+        equations, unknowns, x_scale="jac", xtol=1e-10, ftol=1e-14, gtol=1e-11, max_nfev=100
     )
     residual = float(np.abs(found.fun).max())
     return KKTPoint(
@@ -116,7 +116,7 @@ class _ByHand:
         if not isinstance(estimator, KDE) or estimator.points != "random":
             raise InputError("The paper's formulas are those of KDE with random points. Give one.")
         self.model, self.estimator, self.by = Model(event, floats(x)), estimator, by
-        self.extremes = event.over_time == "extremes"
+        self.event, self.extremes = event, event.over_time == "extremes"
         if self.model.groups > 1 or (self.extremes and by == "inlet"):
             raise InputError("The paper has no formula for this event. Use jax.grad.")
         upper = np.asarray(self.model.limits(floats(x), self.extremes).upper).ravel()
@@ -147,25 +147,26 @@ class _ByHand:
 
     def _simulate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         outputs, limits = jax.device_get(
-            _outputs(self.model, floats(x), self.samples, self.extremes)
+            _outputs(self.event, floats(x), self.samples, self.extremes)
         )
         outputs = outputs[0].T[~np.isnan(outputs[0]).any(axis=0)]
         if not np.ptp(outputs, axis=0).all():
             raise InputError(
                 "The paper's formulas need every output to vary. Leave out fixed ones."
             )
-        rule, count, size = self.estimator.bandwidth, self.estimator.samples, outputs.shape[1]
-        if isinstance(rule, str):
+        given, count, size = self.estimator.bandwidth, self.estimator.samples, outputs.shape[1]
+        if given is None:
             multivariate = (4 / ((size + 2) * count)) ** (1 / (size + 4))
-            factor = multivariate if rule == "multivariate" else 1.06 * count**-0.2
+            factor = 1.06 * count**-0.2 if self.estimator.is_univariate else multivariate
             bandwidth = factor * outputs.std(axis=0, ddof=1)
         else:
-            bandwidth = np.resize(rule, size)
+            bandwidth = np.resize(given, size)
         return outputs, bandwidth, [np.ravel(side) for side in limits]
 
 
 @eqx.filter_jit
-def _outputs(model: Model, x: Array, samples: Any, extremes: bool) -> tuple[Array, Limits]:
+def _outputs(event: Event, x: Array, samples: Any, extremes: bool) -> tuple[Array, Limits]:
+    model = Model(event, x)
     columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), samples)
     return model.outputs(x, columns, extremes), model.limits(x, extremes)
 

@@ -20,7 +20,7 @@ Values = str | ArrayLike | Mapping[str, float] | Verification | None
 _NODE_MARKS = {"entry": "s", "reservoir": "s", "tank": "D"}
 _ARC_MARKS = {"compressor": "^", "pump": "^", "control_valve": "v"}
 _ALL_NAMED, _MOST_NAMED, _MOST_AS_VECTORS, _MOST_ARC_MARKS = 20, 6, 1000, 40
-_FONT = 8.0
+_FONT, _RINGED_BELOW = 8.0, 10.0
 
 
 class _Colouring(NamedTuple):
@@ -59,8 +59,9 @@ def network(
             f"A {type(subject).__name__} cannot be drawn. Give a network, or a study's result."
         )
     colouring = _colouring(subject, [node.name for node in layout.nodes], values, hour)
-    ax = axis(ax, (7.2, 5.4))
     points, are_own = placement.coordinates(layout)
+    width, height = np.ptp(points, axis=0)
+    ax = axis(ax, (7.2, float(np.clip(1 + 5.4 * height / max(width, height / 2), 3, 6))))
     ends = placement.arc_ends(layout)
     area = float(np.clip(4000 / len(points), 3, 110))
     lines = matplotlib("collections").LineCollection(
@@ -73,7 +74,10 @@ def network(
     _draw_nodes(ax, layout, points, area, colouring._replace(label=label or colouring.label))
     _draw_stations(ax, layout, points[ends].mean(axis=1), area)
     ax.set_aspect("equal", adjustable="datalim")
-    ax.margins(0.08)
+    # Room for names. An equal aspect would eat up a margin, but not the data's own limits.
+    room = 0.07 * max(width, height)
+    ax.update_datalim([points.min(axis=0) - room, points.max(axis=0) + room])
+    ax.margins(0)
     if are_own:
         ax.set(xlabel="x (the network's coordinates)", ylabel="y")
         ax.tick_params(labelsize=_FONT, colors="#666666")
@@ -178,7 +182,7 @@ def _draw_nodes(
         bar = ax.figure.colorbar(scale, ax=ax, label=colouring.label, shrink=0.8, aspect=28)
         if colouring.is_risk:
             bar.ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g} %")
-            bar.ax.yaxis.set_major_locator(matplotlib("ticker").LogLocator(subs=(1, 3)))
+            bar.ax.yaxis.set_major_locator(matplotlib("ticker").LogLocator(subs=(1, 2, 5)))
             bar.minorticks_off()
         else:
             bar.ax.ticklabel_format(useOffset=False)
@@ -193,7 +197,8 @@ def _draw_stations(ax: Axes, layout: Layout, middles: np.ndarray, area: float) -
     for kind, mark in _ARC_MARKS.items():
         if 0 < np.sum(arc_kinds == kind) <= _MOST_ARC_MARKS:
             legend[kind] = mark
-            style = {"facecolors": "white", "edgecolors": INK, "linewidths": 0.7, "zorder": 2.5}
+            face = "white" if len(layout.nodes) <= _ALL_NAMED else "none"
+            style = {"facecolors": face, "edgecolors": INK, "linewidths": 0.7, "zorder": 3.5}
             ax.scatter(*middles[arc_kinds == kind].T, s=max(0.7 * area, 22), marker=mark, **style)
     handles = [
         matplotlib("lines").Line2D(
@@ -215,13 +220,15 @@ def _write_names(
     elif len(points) > _ALL_NAMED:
         order = order[np.isfinite(values[order])]
         order = np.concatenate([order[:1], order[-1:]])
+    if area < _RINGED_BELOW:
+        ax.scatter(*points[order].T, s=60, facecolors="none", edgecolors=INK, lw=0.8, zorder=4)
     box = ax.get_position()
     size = np.array([box.width, box.height]) * ax.figure.bbox.size * 72 / ax.figure.dpi
     on_paper = points / (1.16 * np.ptp(points, axis=0) / size).max()
     ends = on_paper[placement.arc_ends(layout)]
     along = [share * ends[:, 0] + (1 - share) * ends[:, 1] for share in np.linspace(0, 1, 21)]
     names = {int(node): layout.nodes[node].name[:40] for node in order}
-    gap = max(area, 30) ** 0.5 / 2
+    gap = max(area, 45) ** 0.5 / 2 + 2.5
     halo = matplotlib("patheffects").withStroke(linewidth=2.5, foreground="white")
     for node, offset in placement.name_offsets(
         on_paper, names, _FONT, gap, np.vstack(along)

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from probjax.studies.layout import Layout
 
 _MOST_FOR_SPRINGS, _PIVOTS = 200, 50
-_SIDES = ((1, 1), (1, -1), (-1, 1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0))
+_SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
 
 
 def arc_ends(layout: Layout) -> np.ndarray:
@@ -63,6 +63,8 @@ def name_offsets(
     can. One that finds no room is left out.
     """
     taken, offsets = np.zeros((0, 4)), {}
+    width = np.ptp(points, axis=0).max()
+    middle = (points[:, 0].min() + points[:, 0].max()) / 2
     for node, name in names.items():
         half = np.array([0.3 * font * len(name), 0.55 * font])
         choices = np.array(_SIDES) * (half + gap)
@@ -70,7 +72,8 @@ def name_offsets(
         apart = np.abs(centres[:, None] - taken[None, :, :2]) > half + taken[None, :, 2:]
         free = apart.any(axis=2).all(axis=1)
         covered = (np.abs(centres[:, None] - avoid[None]) < half + 1).all(axis=2).sum(axis=1)
+        overhang = np.abs(centres[:, 0] - middle) + half[0] > 0.56 * width
         if free.any():
-            best = np.argmin(np.where(free, covered, np.inf))
+            best = np.argmin(np.where(free, covered + 3 * overhang, np.inf))
             offsets[node], taken = choices[best], np.vstack([taken, [*centres[best], *half]])
     return offsets

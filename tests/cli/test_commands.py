@@ -66,7 +66,8 @@ def test_no_solution_is_still_shown_and_saved(probjax, monkeypatch, outcome):
     result = read_result(Path(__file__).parents[1] / "studies/format-1/run.json")
     result = replace(result, status=outcome, decision={"pressure.in": 80.0})
     monkeypatch.setattr(Study, "run", lambda *_, **__: result)
-    status, out, _ = probjax("run", "-o", "out.json")
+    status, out, _ = probjax("run", "-o", "out.json", "--report", "out.html")
+    assert "No optimum was found" in Path("out.html").read_text("utf-8")
     assert (status, read_result("out.json").status) == (1, outcome)
     assert f"Status: {outcome}: " in out
     assert "at its max" in out
@@ -79,6 +80,7 @@ def test_no_solution_is_still_shown_and_saved(probjax, monkeypatch, outcome):
         (["run", "--seed", "-1"], "seed is -1"),
         (["run", "-o", "result.xlsx"], ".json or .csv"),
         (["run", "-o", "absent/result.csv"], "no folder"),
+        (["run", "--report", "study.toml"], "End it in .html"),
         (["init", "study.toml"], "is there already"),
         (["init", "grid.shp"], "Cannot tell"),
     ],
