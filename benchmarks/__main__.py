@@ -37,6 +37,7 @@ def arguments() -> argparse.ArgumentParser:
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that all runs")
+    parser.add_argument("--profile", action="store_true", help="add each kind of kernel's share")
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"), help="a folder")
     return parser
 
@@ -49,13 +50,15 @@ def main() -> int:
     if given.data and not (given.data / "gaslib").is_dir():
         parser.error(f"{given.data} has no folder gaslib; see docs/performance.md")
     jax.config.update("jax_enable_x64", given.dtype == "float64")
+    jax.config.update("jax_num_cpu_devices", os.cpu_count() or 1)  # for the rows with a mesh
     try:
         device = jax.devices(given.device)[0]
     except RuntimeError:
         parser.error("JAX finds no GPU here. Install JAX's CUDA build, or use --device cpu.")
     jax.config.update("jax_default_device", device)
 
-    options, rows, broken = Options(given.data or Path(), given.quick, given.dtype), [], []
+    options = Options(given.data or Path(), given.quick, given.dtype, given.profile)
+    rows, broken = [], []
     for topic in given.topics or TOPICS:
         if TOPICS[topic] and given.data is None:
             print(f"{topic}: skipped, as it needs the public networks (--data)", file=sys.stderr)

@@ -1,5 +1,6 @@
 """Whole commands in a fresh process, from an empty compilation cache and from a full one."""
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -12,46 +13,91 @@ from typing import Any
 from benchmarks.compressors import CORRELATION, LEVEL, STD
 from benchmarks.harness import Options, Row, check_agreement, timed
 
-_STUDY = """format = 1
-gas = {{ network = {net}, nomination = {scn}, compressibility = 0.9, pressure.source_1 = 70.0 }}
-uncertainty = {{ relative_std = {std}, correlation = {correlation} }}
-limits.exit_min = 30.0
-optimize = {{ level = {level}, variables = [{variables}] }}
+_RATIOS = ", ".join(
+    f'{{ name = "ratio.compressorStation_{number}", min = 1, max = 1.5 }}' for number in (1, 3, 6)
+)
+_GASLIB_40 = f"""
+gas = {{ network = NET, nomination = SCN, compressibility = 0.9, pressure.source_1 = 70 }}
+uncertainty = {{ relative_std = {STD}, correlation = {CORRELATION} }}
+limits.exit_min = 30
+optimize = {{ level = {LEVEL}, variables = [{_RATIOS}] }}
+"""
+_SCHUTTERWALD = """
+gas.network = NET
+uncertainty = { relative_std = 0.3, correlation = 0.3 }
+limits = { nodes = "exits", min = 1.9 }
+optimize = { level = 0.9, variables = [{ name = "pressure.K1289", min = 1.5, max = 2.5 }] }
+"""
+_NET3_WEEK = """
+water = { network = NET, hours = 168, bulk_decay = 0.3, wall_decay = 0, source = 1, initial = 1 }
+uncertainty = { source_relative_std = 0.1, bulk_decay_relative_std = 0.2 }
+limits = { min = 0.2, max = 4, from_hour = 24 }
+[optimize]
+level = 0.9
+variables = [
+    { name = "booster.1", min = 0, max = 3 },
+    { name = "booster.2", min = 0, max = 3 },
+    { name = "booster.3", min = 0, max = 3 },
+    { name = "booster.123", min = 0, max = 3 },
+]
+"""
+_KY4_INJECTION = """
+water = { network = NET, hours = 24, source = 0, initial = 0 }
+uncertainty.injection = { rate = 100, rate_relative_std = 0.5, hours = 2, latest = 12 }
+limits.max = 1
 """
 
 
 def rows(options: Options) -> Iterator[Row]:
-    files = {
-        ending: json.dumps(str((options.data / "gaslib" / f"GasLib-40.{ending}").resolve()))
-        for ending in ("net", "scn")
-    }
-    variables = ", ".join(
-        f'{{ name = "ratio.compressorStation_{number}", min = 1.0, max = 1.5 }}'
-        for number in (1, 3, 6)
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        study = Path(folder, "study.toml")
-        study.write_text(
-            _STUDY.format(
-                **files, std=STD, correlation=CORRELATION, level=LEVEL, variables=variables
-            )
-        )
-        row, result = _cold_and_cached("probjax run, GasLib-40", ["run", str(study)], 15, folder)
-        check_agreement(list(result["decision"].values()), [1, 1, 1.1192], 2e-3, "GasLib-40")
+    data = options.data
+    row, result = _study("GasLib-40", _GASLIB_40, data / "gaslib/GasLib-40.net", 15)
+    check_agreement(list(result["decision"].values()), [1, 1, 1.1192], 2e-3, row.work)
+    yield row
+    if options.quick:
+        return
+    yield _command("probjax paper", ["paper"], 60)[0]
+    package = importlib.util.find_spec("pandapipes")
+    if package is not None and package.origin is not None:
+        network = next(Path(package.origin).parent.rglob("gas_net_schutterwald_1bar.json"))
+        yield _study("Schutterwald, 1,506 random loads", _SCHUTTERWALD, network)[0]
+    for name, study, file in (
+        ("boosters on Net3 for a week", _NET3_WEEK, "Net3.inp"),
+        ("injections on ky4", _KY4_INJECTION, "ky4.inp"),
+    ):
+        row = _study(name, study, data / "epanet" / file)[0]
         yield row
-        if not options.quick:
-            yield _cold_and_cached("probjax paper", ["paper"], 60, folder)[0]
+        yield Row(row.work, "peak memory", float(row.details["peak_gb"]), 4, True, "GB")
 
 
-def _cold_and_cached(work: str, words: list[str], target: float, folder: str) -> tuple[Row, Any]:
-    environment = os.environ | {"PROBJAX_CACHE": str(Path(folder, words[0]))}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+def _study(name: str, text: str, network: Path, target: float | None = None) -> tuple[Row, Any]:
+    for mark, path in (("NET", network), ("SCN", network.with_suffix(".scn"))):
+        text = text.replace(f"= {mark}", f"= {json.dumps(path.resolve().as_posix())}")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "study.toml").write_text(text, encoding="utf-8")
+        row, result = _command(f"probjax run, {name}", ["run", f"{folder}/study.toml"], target)
+    row.details["verified"] = verified = result["verified"]["value"]
+    if result["decision"]:
+        check_agreement(verified, 0.9, 0.01, name)
+    return row, result
 
-    def run() -> Any:
-        command = [sys.executable, "-m", "probjax", *words, "--json"]
-        return json.loads(
-            subprocess.run(command, check=True, capture_output=True, env=environment).stdout
-        )
 
-    (cold, result), (cached, _) = timed(run), timed(run)
-    return Row(work, "cold start", cold, target, True, "s", {"cached_s": cached}), result
+def _command(work: str, words: list[str], target: float | None) -> tuple[Row, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run() -> tuple[Any, float]:
+            child = subprocess.Popen(
+                [sys.executable, "-m", "probjax", *words, "--json"],
+                env=os.environ | {"PROBJAX_CACHE": folder},
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+            )
+            with child.stdout as output:
+                printed = output.read()
+            _, status, usage = os.wait4(child.pid, 0)
+            if status:
+                raise AssertionError(f"{work} failed: {printed[:300].decode()}")
+            return json.loads(printed), usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+        (cold, (result, peak)), (cached, _) = timed(run), timed(run)
+    details = {"cached_s": cached, "peak_gb": peak / 1e9}
+    return Row(work, "cold start", cold, target, True, "s", details), result

@@ -11,7 +11,7 @@ import numpy as np
 import probjax as pj
 from benchmarks.gas_cases import paper_gaslib_11
 from benchmarks.gas_numpy import NumpyModel
-from benchmarks.harness import Options, Row, check_agreement, compiled_cost, race
+from benchmarks.harness import Options, Row, check_agreement, race
 from probjax.errors import require
 
 KEY = jax.random.key(0)
@@ -35,9 +35,9 @@ def _to_a_standard_error(options: Options) -> Iterator[Row]:
         return found.value, found.stderr
 
     directions = 2048
-    while (ours := jax.jit(partial(estimate, directions)))(KEY)[1] > _ACCURACY:
+    while (ours := partial(estimate, directions))(KEY)[1] > _ACCURACY:
         directions *= 2
-    cost = compiled_cost(partial(estimate, directions), KEY)
+    cost = options.cost(ours, KEY, soon=False)
     shrink = 10 if options.quick else 1
     peers = {
         "OpenTURNS directional sampling": (_directional_sampling(5_000 // shrink), 1_000),
@@ -129,9 +129,9 @@ def _water(options: Options) -> Row:
     def ours(key: jax.Array) -> jax.Array:
         return pj.probability(event, upper, pj.MonteCarlo(samples), key=key).value
 
-    mine, peer = race(partial(jax.jit(ours), KEY), theirs)
+    mine, peer = race(partial(ours, KEY), theirs)
     check_agreement(mine.answer, peer.answer, 4 * math.sqrt(2 * 0.25 / samples), "water network")
-    details = {"ours_s": mine.warm, "theirs_s": peer.warm, **compiled_cost(ours, KEY)}
+    details = {"ours_s": mine.warm, "theirs_s": peer.warm, **options.cost(ours, KEY, soon=False)}
     return Row(
         "the paper's water network, 1e5 samples",
         "vectorised NumPy",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from benchmarks.gas_cases import Case, gaslib, paper_gaslib_11
 from benchmarks.gas_numpy import NumpyModel
 from benchmarks.gas_peers import Model, difflow_model, pandapipes_model
-from benchmarks.harness import Options, Row, check_agreement, compiled_cost, race
+from benchmarks.harness import Options, Row, check_agreement, race
 from probjax.errors import require
 
 # The target, our samples and pandapipes' samples.
@@ -43,13 +43,28 @@ def rows(options: Options) -> Iterator[Row]:
         yield compare("the same in Numba on one core", numba, samples, 1e-8, None, slower=True)
     if not options.quick:
         yield compare("difflow, batched", difflow_model(case), 1_024, 1e-4, 10)
+        compare = _comparison(case, 2**17, options, shared=True)
+        yield compare("the same algorithm in NumPy", model, 2**17, 1e-8, None)
+        numba = numba_model(model.nominal)
+        yield compare("the same in Numba on all cores", numba, 2**17, 1e-8, None, slower=True)
 
 
-def _comparison(case: Case, samples: int, options: Options) -> Callable[..., Row]:
-    simulator, loads = case.simulator(), case.loads(samples)
-    solve = jax.jit(jax.vmap(lambda load: simulator(load).signed_pressure))
-    on_device = jnp.asarray(loads)
-    cost = compiled_cost(solve, on_device)
+def _comparison(
+    case: Case, samples: int, options: Options, shared: bool = False
+) -> Callable[..., Row]:
+    simulator, loads, name = case.simulator(), case.loads(samples), case.name
+    solve, on_device = jax.vmap(lambda load: simulator(load).signed_pressure), jnp.asarray(loads)
+    if shared:
+        devices = jax.devices(on_device.device.platform)
+        mesh, split = (
+            jax.sharding.Mesh(devices[: 2 ** (len(devices).bit_length() - 1)], "rows"),
+            jax.P("rows"),
+        )
+        solve = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split)
+        on_device = jax.device_put(on_device, jax.NamedSharding(mesh, split))
+        name += f", on a mesh of {mesh.size} devices"
+    solve = jax.jit(solve)
+    cost = options.cost(solve, on_device)
 
     def compare(
         against: str,
@@ -59,12 +74,12 @@ def _comparison(case: Case, samples: int, options: Options) -> Callable[..., Row
         target: float | None,
         slower: bool = False,
     ) -> Row:
-        ours, theirs = race(partial(solve, on_device), partial(peer, loads[:count]), rounds=9)
+        ours, theirs = race(partial(solve, on_device), partial(peer, loads[:count]), rounds=5)
         tolerance = tolerance if options.dtype == "float64" else max(tolerance, 1e-2)
-        check_agreement(ours.answer[:count], theirs.answer, tolerance, f"{case.name}, {against}")
+        check_agreement(ours.answer[:count], theirs.answer, tolerance, f"{name}, {against}")
         our_time, their_time = ours.warm / samples, theirs.warm / count
         return Row(
-            f"time a solve, {case.name}" if slower else f"solves a second, {case.name}",
+            f"time a solve, {name}" if slower else f"solves a second, {name}",
             against,
             our_time / their_time if slower else their_time / our_time,
             target,

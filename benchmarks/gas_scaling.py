@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.gas_cases import Case, gaslib
-from benchmarks.harness import Options, Row, compiled_cost, race, timed
+from benchmarks.harness import Options, Row, race, timed
 from probjax.gas import Arc, Network, Node
 
 _ABOUT_LINEAR = 15
@@ -39,19 +39,19 @@ def ring(case: Case, copies: int) -> Case:
 
 
 def rows(options: Options) -> Iterator[Row]:
-    yield from _growth(chain(1_000), chain(10_000), 256 if options.quick else 2_048)
+    yield from _growth(chain(1_000), chain(10_000), 256 if options.quick else 2_048, options)
     if not options.quick:
         case = gaslib(options.data, 582)
-        yield from _growth(case, ring(case, 10), 2_048)
+        yield from _growth(case, ring(case, 10), 2_048, options)
 
 
-def _growth(small: Case, large: Case, samples: int) -> Iterator[Row]:
+def _growth(small: Case, large: Case, samples: int, options: Options) -> Iterator[Row]:
     sides, costs = [], []
     for case in (small, large):
         seconds, simulator = timed(case.simulator)
         solve = jax.jit(jax.vmap(lambda load, simulator=simulator: simulator(load).pressure))
         loads = jnp.asarray(case.loads(samples, noise=0.02))
-        costs.append(compiled_cost(solve, loads) | {"build_s": seconds})
+        costs.append(options.cost(solve, loads) | {"build_s": seconds})
         sides.append(partial(solve, loads))
     for cost, timing in zip(costs, race(*sides), strict=True):
         if not jnp.isfinite(timing.answer).all():
@@ -66,3 +66,4 @@ def _growth(small: Case, large: Case, samples: int) -> Iterator[Row]:
         growth = costs[1][key] / costs[0][key]
         target = 3 if key == "compile_s" else _ABOUT_LINEAR
         yield Row(f"{what}, {large.name}", small.name, growth, target, True, details=details)
+        details = {}

@@ -9,6 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from benchmarks.profile import kernel_shares
+from probjax.compiling import xla_options
+
+_PAUSE, _LEAST_TURN = 0.15, 0.15
+
 
 @dataclass(frozen=True)
 class Options:
@@ -17,6 +22,25 @@ class Options:
     data: Path
     quick: bool = False
     dtype: str = "float64"
+    profile: bool = False
+
+    def cost(
+        self, function: Callable[..., Any], *arguments: Any, soon: bool | None = None
+    ) -> dict[str, float | str]:
+        """Compile time, the peak memory that XLA plans for one call, and a profile if asked for.
+
+        With `soon`, it is compiled as an outermost call of `probability` or `minimize` is.
+        """
+        jax.clear_caches()
+        jitted = jax.jit(function, compiler_options=None if soon is None else xla_options(soon))
+        tracing, lowered = timed(lambda: jitted.lower(*arguments))
+        seconds, compiled = timed(lowered.compile)
+        memory = compiled.memory_analysis()
+        peak = (
+            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        )
+        cost = {"trace_s": tracing, "compile_s": seconds, "peak_mb": peak / 1e6}
+        return cost | (kernel_shares(compiled, *arguments) if self.profile else {})
 
 
 @dataclass(frozen=True)
@@ -55,20 +79,20 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def race(*sides: Callable[[], Any], rounds: int = 5) -> list[Timing]:
     """Run the sides in turn, so that a busy spell on the machine hits all of them."""
+
+    def turn(side: Callable[[], Any]) -> float:
+        time.sleep(_PAUSE)  # The other side's threads spin for a while after their work.
+        times = [timed(side)[0]]
+        while sum(times) < _LEAST_TURN:
+            times.append(timed(side)[0])
+        return min(times)
+
     first = [timed(side) for side in sides]
-    later = np.array([[timed(side)[0] for side in sides] for _ in range(rounds)])
+    later = np.array([[turn(side) for side in sides] for _ in range(rounds)])
     return [
         Timing(cold, float(warm), answer)
         for (cold, answer), warm in zip(first, later.min(axis=0), strict=True)
     ]
-
-
-def compiled_cost(function: Callable[..., Any], *arguments: Any) -> dict[str, float | str]:
-    """Compile time, and the peak memory that XLA plans for one call."""
-    seconds, compiled = timed(lambda: jax.jit(function).lower(*arguments).compile())
-    memory = compiled.memory_analysis()
-    peak = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return {"compile_s": seconds, "peak_mb": peak / 1e6}
 
 
 def check_agreement(ours: Any, theirs: Any, tolerance: Any, what: str) -> None:

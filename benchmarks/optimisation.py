@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 import probjax as pj
 from benchmarks.compressors import LEVEL, Compressors, compressors
 from benchmarks.gas_numpy import NumpyModel
-from benchmarks.harness import Options, Row, check_agreement, compiled_cost, race
+from benchmarks.harness import Options, Row, check_agreement, race
 
 KEY = jax.random.key(0)
 _START = np.full(3, 1.25)
@@ -19,11 +19,11 @@ _START = np.full(3, 1.25)
 
 def rows(options: Options) -> Iterator[Row]:
     problem, samples = compressors(options.data), 2**13 if options.quick else 2**16
-    yield from _whole_optimisation(problem, samples)
-    yield _gradient(problem, samples)
+    yield from _whole_optimisation(problem, samples, options)
+    yield _gradient(problem, samples, options)
 
 
-def _whole_optimisation(problem: Compressors, samples: int) -> Iterator[Row]:
+def _whole_optimisation(problem: Compressors, samples: int, options: Options) -> Iterator[Row]:
     constraint = pj.ChanceConstraint(problem.event, LEVEL)
     estimator = pj.MarginKDE(samples, points="sobol")
 
@@ -32,7 +32,7 @@ def _whole_optimisation(problem: Compressors, samples: int) -> Iterator[Row]:
             jnp.sum, _START, constraint, key=key, bounds=(1, 1.5), estimator=estimator
         )
 
-    mine, theirs = race(partial(ours, KEY), partial(_slsqp, problem, samples), rounds=3)
+    mine, theirs = race(partial(ours, KEY), partial(_slsqp, problem, samples), rounds=5)
     if not (mine.answer.success and theirs.answer.success):
         raise AssertionError("An optimisation of GasLib-40 did not converge.")
     check_agreement(mine.answer.x, theirs.answer.x, 2e-3, "the optimum of GasLib-40")
@@ -43,7 +43,7 @@ def _whole_optimisation(problem: Compressors, samples: int) -> Iterator[Row]:
         peer,
         theirs.warm / mine.warm,
         20,
-        details=details | compiled_cost(ours, KEY),
+        details=details | options.cost(ours, KEY, soon=True),
     )
     details = {"ours_s": mine.cold, "theirs_s": theirs.cold}
     yield Row(f"{work}, cold", peer, theirs.cold / mine.cold, 1, details=details)
@@ -78,7 +78,7 @@ def _slsqp(problem: Compressors, samples: int) -> optimize.OptimizeResult:
     )
 
 
-def _gradient(problem: Compressors, samples: int) -> Row:
+def _gradient(problem: Compressors, samples: int, options: Options) -> Row:
     """100 decisions: 3 ratios, 39 roughnesses, 29 shares of load and 29 lower limits."""
     simulator, network = problem.case.simulator(), problem.case.network
     exits = network.node_index(network.exits)
@@ -100,6 +100,6 @@ def _gradient(problem: Compressors, samples: int) -> Row:
 
     both, alone = race(partial(jax.jit(jax.value_and_grad(value)), x), partial(jax.jit(value), x))
     check_agreement(both.answer[0], alone.answer, 1e-6, "value with gradient")
-    details = {"both_s": both.warm, "value_s": alone.warm, **compiled_cost(jax.grad(value), x)}
+    details = {"both_s": both.warm, "value_s": alone.warm, **options.cost(jax.grad(value), x)}
     work = f"value with gradient, {sum(leaf.size for leaf in x.values())} decisions"
     return Row(work, "the value alone", both.warm / alone.warm, 3, at_most=True, details=details)

@@ -12,7 +12,7 @@ import numpy as np
 import probjax as pj
 from benchmarks.compressors import Compressors, compressors
 from benchmarks.gas_numpy import NumpyModel
-from benchmarks.harness import Options, Row, check_agreement, compiled_cost, race
+from benchmarks.harness import Options, Row, check_agreement, race
 from probjax.errors import require
 
 KEY = jax.random.key(0)
@@ -31,9 +31,11 @@ def rows(options: Options) -> Iterator[Row]:
         found = pj.probability(event, None, pj.ImportanceSampling(samples, points="sobol"), key=key)
         return 1 - found.value, found.stderr
 
-    for samples in (1024, 2048, 4096, 8192):
+    for samples in (512, 1024, 2048, 4096):
         ours = jax.jit(partial(estimate, samples))
-        failure, stderr = ours(KEY)
+        # Judged by the scatter over keys, so that no lucky key decides.
+        runs = np.array([ours(key) for key in jax.random.split(KEY, 64)])
+        failure, stderr = runs[:, 0].mean(), runs[:, 0].std(ddof=1)
         if stderr <= _ERROR * failure:
             break
     else:
@@ -47,12 +49,14 @@ def rows(options: Options) -> Iterator[Row]:
         seconds[name] = timing.warm * max(1, (error / value / _ERROR) ** 2)
     best = min(seconds, key=seconds.__getitem__)
     details = {"failure": float(failure), "samples": samples, "ours_s": mine.warm, **seconds}
-    details |= compiled_cost(partial(estimate, samples), KEY)
+    details |= {"relative_error": float(stderr / failure)} | options.cost(ours, KEY)
     work = "time to 5 % on a failure near 1e-6, GasLib-40"
     yield Row(work, f"OpenTURNS, {best}", seconds[best] / mine.warm, 20, details=details)
 
 
-def _openturns_methods(problem: Compressors) -> dict[str, Callable[[], tuple[float, float]]]:
+def _openturns_methods(
+    problem: Compressors,
+) -> dict[str, Callable[[], tuple[float, float]]]:
     """All get the vectorised NumPy model, in standard normal space, in large blocks."""
     ot: Any = require("openturns", "benchmarks")
     model, factor, size = NumpyModel(problem.case), problem.factor, len(problem.mean)
@@ -92,4 +96,7 @@ def _openturns_methods(problem: Compressors) -> dict[str, Callable[[], tuple[flo
         method.setMaximumOuterSampling(10)
         return finish(method)
 
-    return {"FORM with importance sampling": form_and_importance, "subset sampling": subset}
+    return {
+        "subset sampling": subset,
+        "FORM with importance sampling": form_and_importance,
+    }

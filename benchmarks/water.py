@@ -25,10 +25,12 @@ RESERVOIRS = ("River", "Lake")
 OUR_STEP, USUAL, FINE = 600.0, (300, 0.01), (20, 1e-4)
 FACTORS = (0.15, 6.0)
 BLOCK = 64
+# What is random, how many inputs that makes, and how many times the usual number of samples.
 _COLUMNS = (
-    ("2 random sources", 2),
-    ("2 sources random in each hour of the day", 48),
-    ("2 sources random in each hour of the run", 2 * HOURS),
+    ("2 random sources", 2, 1),
+    ("2 random sources", 2, 8),
+    ("2 sources random in each hour of the day", 48, 1),
+    ("2 sources random in each hour of the run", 2 * HOURS, 1),
 )
 
 
@@ -173,25 +175,25 @@ def rows(options: Options) -> Iterator[Row]:
         yield Row(f"Net3, {work}", against, ratio, target, details=accuracy | speeds)
 
     # The baseline needs a run for each column and we need a compilation, so their number decides.
-    for work, inputs in _COLUMNS[: 1 if options.quick else None]:
-        strength = draw(count, inputs)
+    for work, inputs, more in _COLUMNS[: 1 if options.quick else None]:
+        strength = draw(more * count, inputs)
 
-        def from_scratch(strength: np.ndarray = strength) -> jax.Array:
-            jax.clear_caches()
+        def with_set_up(strength: np.ndarray = strength) -> jax.Array:
             return extremes(respond(path, strength.shape[1]), strength)
 
+        jax.clear_caches()
         ours, theirs = race(
-            from_scratch, lambda s=strength: numpy_extremes(path, consumers, s), rounds=1
+            with_set_up, lambda s=strength: numpy_extremes(path, consumers, s), rounds=rounds
         )
         check_agreement(np.abs(ours.answer - theirs.answer).mean(axis=0), 0, 0.03, work)
-        our_time, their_time = (min(side.cold, side.warm) for side in (ours, theirs))
-        yield Row(
-            f"Net3, {work}, {count:,} samples, with set-up and compilation",
-            "an EPANET response matrix with NumPy",
-            their_time / our_time,
-            1,
-            details={"ours_s": our_time, "numpy_s": their_time},
-        )
+        for included, seconds in (("set-up", ours.warm), ("set-up and compilation", ours.cold)):
+            yield Row(
+                f"Net3, {work}, {len(strength):,} samples, with {included}",
+                "an EPANET response matrix with NumPy",
+                theirs.warm / seconds,
+                1,
+                details={"ours_s": seconds, "numpy_s": theirs.warm},
+            )
 
 
 def _each_run(

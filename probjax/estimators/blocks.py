@@ -23,7 +23,7 @@ Index = Int[Array, " block"]
 Valid = Bool[Array, " block"]
 
 SMALLEST_BLOCK, LARGEST_BLOCK = 64, 1024
-_NUMBERS_IN_CACHE = 2**17
+_NUMBERS_IN_CACHE = 2**19
 _BLOCKS_IN_CHUNK = 64
 _AXIS = "samples"
 

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from probjax.estimators.model import Model
 
 _SEARCH_STEPS, _LONGEST_STEP, _FURTHEST = 10, 4.0, 12.0
+# The search ends when each point moves less than the first, or lies the second beyond the nearest.
+_ARRIVED, _NEGLIGIBLE = 0.05, 3.0
 # These shares of the samples stay where they are, which bounds every weight, and go evenly
 # to all centres, in case the first-order estimate of their importance is wrong.
 _UNMOVED, _EVEN = 0.05, 0.1
@@ -30,10 +32,21 @@ class Focus(NamedTuple):
         edges = jnp.cumsum(self.shares)[:-1, None]
         which = jnp.sum(ndtr(points[-1:]) > edges, axis=0)
         chosen = (jnp.arange(len(self.shares))[:, None] == which[None]).astype(points.dtype)
-        normals = points[:-1] + jnp.matmul(self.centres.T, chosen, precision="highest")
+        both = jnp.stack([self.centres.T, self._mirrors().T])
+        centre, mirror = jnp.matmul(both, chosen, precision="highest")
+        normals = (
+            centre + points[:-1] - 2 * mirror * jnp.sum(mirror * points[:-1], 0, keepdims=True)
+        )
         offsets = jnp.log(self.shares) - jnp.sum(self.centres**2, axis=1) / 2
         exponents = jnp.matmul(self.centres, normals, precision="highest") + offsets[:, None]
         return normals, jnp.exp(-logsumexp(exponents, axis=0))
+
+    def _mirrors(self) -> Float[Array, "centres dimension"]:
+        """Reflections that lay the first axis along each centre, where Sobol points are best."""
+        length = jnp.linalg.norm(self.centres, axis=1, keepdims=True)
+        along = self.centres / jnp.where(length > 0, length, 1)
+        normal = along.at[:, 0].add(jnp.where(along[:, 0] < 0, -1, 1))
+        return normal / jnp.linalg.norm(normal, axis=1, keepdims=True)
 
     @property
     def distance(self) -> Float[Array, ""]:
@@ -63,13 +76,16 @@ def find_focus(model: Model, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus
     followed = jax.lax.top_k(-jnp.nan_to_num(reach, nan=jnp.inf), _followed(model, limits))[1]
     towards = -jnp.nan_to_num(slopes[followed] / steepness[followed, None]).T
     rows = jnp.tile(followed, 2)
+    # A limit that fails at the mean is no rare event, and one that never moves has no such point.
+    moves = jnp.isfinite(reach[rows])
+    searched = moves & (value[rows, 0] > 0)
 
     def own_margins(normals: Array) -> Array:
         return jnp.take_along_axis(margins(normals), rows[None], axis=0)[0]
 
     # Hasofer and Lind's iteration: go to the point of the linearised limit nearest the mean.
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        point, last_defined = state
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, last_defined, _, count = state
         value, pull = jax.vjp(own_margins, point)
         (slope,) = pull(jnp.ones_like(value))
         along = (jnp.sum(slope * point, axis=0) - value) / jnp.sum(slope**2, axis=0)
@@ -77,13 +93,18 @@ def find_focus(model: Model, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus
         move *= jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(move, axis=0, keepdims=True))
         defined = jnp.isfinite(move).all(axis=0, keepdims=True)
         following = jnp.where(defined, point + move, (point + last_defined) / 2)
-        return (following, jnp.where(defined, point, last_defined)), None
+        distance = jnp.linalg.norm(following, axis=0)
+        arrived = defined[0] & (jnp.linalg.norm(move, axis=0) < _ARRIVED)
+        nearest = jnp.min(distance, where=arrived & searched, initial=jnp.inf)
+        done = jnp.all(arrived | ~searched | (distance > nearest + _NEGLIGIBLE))
+        return following, jnp.where(defined, point, last_defined), done, count + 1
 
     starts = 2 * jnp.concatenate([towards, -towards], axis=1)
-    (points, _), _ = jax.lax.scan(step, (starts, jnp.zeros_like(starts)), length=_SEARCH_STEPS)
-    # A limit that fails at the mean is no rare event, and one that never moves has no such point.
-    holds, moves = value[rows, 0] > 0, jnp.isfinite(reach[rows])
-    points = jnp.where((holds & moves)[None], points, 0)
+    first = (starts, jnp.zeros_like(starts), jnp.array(False), jnp.array(0))
+    points = jax.lax.while_loop(lambda state: ~state[2] & (state[3] < _SEARCH_STEPS), step, first)[
+        0
+    ]
+    points = jnp.where(searched[None], points, 0)
     distance = jnp.linalg.norm(points, axis=0)
     points *= jnp.minimum(1, _FURTHEST / jnp.maximum(distance, 1))[None]
     likelihood = jax.nn.softmax(log_ndtr(-jnp.where(moves, distance, 2 * _FURTHEST)))

@@ -15,9 +15,12 @@ from probjax.estimators.estimator import Estimator
 from probjax.estimators.focus import blank_focus, find_focus
 from probjax.estimators.margin_kde import margin_scores
 from probjax.estimators.model import Limits, Model, Outputs
-from probjax.estimators.spread import Spread
+from probjax.estimators.spread import Spread, measure_spread
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind, Points
+
+# Few samples are needed in all, and these only set the unit of the bandwidth.
+_PILOT_SAMPLES = 256
 
 
 class ImportanceSampling(Estimator):
@@ -57,7 +60,7 @@ class ImportanceSampling(Estimator):
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         focus = find_focus(frozen(draws.model), frozen(x), self.limits, draws.points.key)
-        return super().spread(draws, x)._replace(focus=focus)
+        return measure_spread(draws.first(_PILOT_SAMPLES), x)._replace(focus=focus)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
         def score(

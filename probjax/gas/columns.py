@@ -19,7 +19,7 @@ from jax.interpreters import partial_eval as pe
 from probjax.gas.sparse import apart
 
 _VECTOR = 8
-_SLACK = 8  # Cutting up so few blocks costs more than it saves.
+_FEW_BLOCKS, _FEW_SAMPLES = 16, 1024  # Cutting up so little costs more than it saves.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class _Call:
 
     def in_blocks(self, *arguments: Array) -> list[Array]:
         samples, axis = _samples(arguments, self.axis), self.axis
-        if samples <= _SLACK * self.block or jax.default_backend() != "cpu":
+        if samples <= min(_FEW_BLOCKS * self.block, _FEW_SAMPLES) or jax.default_backend() != "cpu":
             return self.at_once(*arguments)
         steps = -(-samples // self.block)
         size = min(self.block, _VECTOR * -(-samples // (_VECTOR * steps)))

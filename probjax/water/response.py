@@ -14,6 +14,8 @@ from probjax.arrays import concrete, floats
 from probjax.errors import InputError
 from probjax.water.bases import Basis, Choice
 
+_FEW_INPUTS = 8
+
 
 class Response(eqx.Module):
     """Outputs that are affine in their inputs: `offset + matrix @ inputs`.
@@ -94,7 +96,8 @@ class Response(eqx.Module):
                 f"This response takes {self._table.shape[-1] - 1} inputs, not {inputs.size}. "
                 "For a batch, use jax.vmap."
             )
-        if not self._bases:
+        # With few inputs, a further pass to add the offset would cost as much as the product.
+        if not self._bases and inputs.size > _FEW_INPUTS:
             # Reshaping the matrix and not the inputs leaves a batch on the axis where it came.
             matrix = self.matrix.reshape(*self.offset.shape, *inputs.shape)
             return self.offset + jnp.tensordot(matrix, inputs, inputs.ndim, precision="highest")
