@@ -24,14 +24,17 @@ def xla_options(soon: bool) -> dict[str, Any]:
     return options
 
 
+def with_options(function: Callable[..., Any], *, soon: bool) -> Any:
+    """`eqx.filter_jit` for a call that is known to be outermost."""
+    return eqx.filter_jit(function, compiler_options=xla_options(soon))  # pyright: ignore[reportCallIssue]
+
+
 def compiled(*, soon: bool) -> Callable[[Function], Function]:
     """Like `eqx.filter_jit`. Choose `soon` where compiling takes longer than running."""
 
     def decorate(function: Function) -> Any:
         inner = eqx.filter_jit(function)
-        outermost = functools.cache(
-            lambda: eqx.filter_jit(function, compiler_options=xla_options(soon))
-        )
+        outermost = functools.cache(lambda: with_options(function, soon=soon))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:

@@ -80,9 +80,10 @@ class Model(eqx.Module):
                 f"over_time needs outputs with one row a time, but the simulator returns shape "
                 f"{shape}. For one output at many times, return outputs[:, None]."
             )
-        if event.names is not None and len(event.names) != shape[-1]:
+        outputs = math.prod(shape[-1:])
+        if event.names is not None and len(event.names) != outputs:
             raise InputError(
-                f"There are {len(event.names)} names for {shape[-1]} outputs. Give one for each."
+                f"There are {len(event.names)} names for {outputs} outputs. Give one for each."
             )
         limit_shape = shape[1:] if event.over_time == "extremes" else shape
 

@@ -128,7 +128,7 @@ def step(problem: Problem, start: Flat, state: State) -> State:
         (status == OPTIMAL) & problem.is_relaxed(state.calibrations), STALLED, status
     )
     # A verdict on a share of the samples only starts the search on all of them.
-    is_partial = jnp.array([each.spread.share < 1 for each in state.calibrations], bool).any()
+    is_partial = (jnp.array([each.spread.share for each in state.calibrations]) < 1).any()
     widen = is_partial & (status != RUNNING) & ~(recalibrate | probe)
     recalibrate |= widen
     status = jnp.where(recalibrate | probe, RUNNING, status)

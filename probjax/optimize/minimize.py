@@ -109,12 +109,17 @@ def _estimator_for(
     tail = min((float(min(level, 1 - level)) for level in levels if level is not None), default=0.5)
     enough = 2 ** int(_DEFAULT_IN_TAIL / tail).bit_length()
     estimator = chosen(estimator, min(max(DEFAULT_SAMPLES, enough), _MOST_BY_DEFAULT))
+    check_resolution(estimator, tail)
+    return estimator
+
+
+def check_resolution(estimator: Estimator, level: float) -> None:
+    tail = min(level, 1 - level)
     if isinstance(estimator, KDE | MarginKDE) and estimator.samples * tail < _LEAST_IN_TAIL:
         raise InputError(
             f"{estimator.samples} samples cannot resolve a tail of {tail:.3g}. Take about "
             f"{_DEFAULT_IN_TAIL / tail:.0f}, or use estimator=SphericRadial(4096)."
         )
-    return estimator
 
 
 @compiled(soon=True)

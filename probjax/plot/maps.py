@@ -166,7 +166,7 @@ def _draw_nodes(
                 s=areas[at],
                 marker=mark,
                 edgecolors=INK,
-                linewidths=np.where(areas[at] > 15, 0.5, 0),
+                linewidths=np.where(areas[at] > 15, 0.5, 0).tolist(),
                 rasterized=len(at) > _MOST_AS_VECTORS,
                 **({"c": values[at]} if "cmap" in style else {}),
                 **style,

@@ -1,17 +1,17 @@
-"""Compiling the later stages of a run on a second core, while the optimiser is still traced."""
+"""Compiling the stages of a run side by side, while the next one is traced."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-import equinox as eqx
+from probjax.compiling import with_options
 
 
 @contextmanager
-def second_core() -> Iterator[Executor]:
+def compilers() -> Iterator[Executor]:
     """After an error, what has not begun to compile is dropped."""
-    pool = ThreadPoolExecutor(1)
+    pool = ThreadPoolExecutor(2)
     try:
         yield pool
     finally:
@@ -25,6 +25,5 @@ def compile_ahead(
 
     Tracing stays in this thread, because JAX's settings and Python's warnings belong to it.
     """
-    jitted: Any = eqx.filter_jit(function)
-    compiled = pool.submit(jitted.lower(*example).compile)
+    compiled = pool.submit(with_options(function, soon=True).lower(*example).compile)
     return lambda *arguments: compiled.result()(*arguments)

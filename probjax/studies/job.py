@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any, cast
 
 import jax
@@ -19,9 +20,10 @@ from probjax.estimators.probability import probability
 from probjax.estimators.spheric_radial import SphericRadial
 from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint
-from probjax.optimize.minimize import minimize
+from probjax.optimize.minimize import check_resolution, minimize
+from probjax.optimize.solution import Solution
 from probjax.studies import assessment
-from probjax.studies.ahead import compile_ahead, second_core
+from probjax.studies.ahead import compile_ahead, compilers
 from probjax.studies.problem import Decision, Objective, Physics, Problem
 from probjax.studies.result import Estimated, Optimization, Variable
 from probjax.studies.settings import Settings
@@ -71,17 +73,22 @@ def run(
         ]
         return counts, jnp.stack([jnp.broadcast_to(side, counts.below.shape) for side in sides])
 
-    with second_core() as pool:
+    with compilers() as pool:
         progress("Compiling")
+        optimize = None
+        if settings.level is not None:  # It takes longest, so it starts first.
+            optimize = _optimizer(physics.variables, problem, settings, estimator, key, pool)
         assessed = compile_ahead(pool, assess, event, x, key)
         survey = Survey(problem, x, key, min(count, problem.verify) // 8 + 1, pool)
         replayed = record and compile_ahead(pool, backtest, event, x, record.rows)
-        if settings.level is None:
+        if optimize is None:
             progress(f"Estimating the probability on {estimator.samples:,} samples")
             found = _evaluate(event, x, estimator, key)
         else:
+            with warnings.catch_warnings(action="ignore"):
+                physics.state(jax.device_put(x))  # only to compile it while there is time
             progress(f"Optimising on {estimator.samples:,} samples")
-            x, found = _optimize(physics.variables, problem, settings, estimator, key)
+            x, found = optimize()
         progress(f"Verifying on {count:,} fresh samples")
         counts, limits = jax.device_get(assessed(event, x, key))
         found["verified"] = verified = assessment.verified_from(counts)
@@ -111,26 +118,39 @@ def _evaluate(
     return {"status": "evaluated", "estimate": Estimated(float(value[worst]), float(stderr[worst]))}
 
 
-def _optimize(
+def _optimizer(
     variables: Sequence[Variable],
     problem: Problem,
     settings: Settings,
     estimator: Estimator,
     key: PRNGKeyArray,
-) -> tuple[np.ndarray, dict[str, Any]]:
+    pool: Executor,
+) -> Callable[[], tuple[np.ndarray, dict[str, Any]]]:
     level = cast(float, settings.level)
     objective = problem.objective or _weighted_sum(variables)
-    sign = -1 if objective.maximize else 1
     start, low, high = np.array([(each.start, each.min, each.max) for each in variables]).T
-    solution = minimize(
-        lambda x: sign * objective.function(x),
-        start,
-        ChanceConstraint(problem.event, level),
-        key=key,
-        bounds=(low, high),
-        estimator=estimator,
-        max_steps=settings.max_steps,
-    )
+    given = ChanceConstraint(problem.event, level), start, (low, high), key
+    check_resolution(estimator, level)
+
+    def solve(constraint: ChanceConstraint, start: Array, bounds: Any, key: Array) -> Solution:
+        return minimize(
+            lambda x: (-1 if objective.maximize else 1) * objective.function(x),
+            start,
+            constraint,
+            key=key,
+            bounds=bounds,
+            estimator=estimator,
+            max_steps=settings.max_steps,
+        )
+
+    solved = compile_ahead(pool, solve, *given)
+    return lambda: _optimum(solved(*given), variables, objective, level)
+
+
+def _optimum(
+    solution: Solution, variables: Sequence[Variable], objective: Objective, level: float
+) -> tuple[np.ndarray, dict[str, Any]]:
+    sign = -1 if objective.maximize else 1
     history = np.asarray(solution.history)[: int(solution.steps)] * [sign, 1]
     names = [variable.name for variable in variables]
     return np.asarray(solution.x), {

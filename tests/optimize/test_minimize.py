@@ -43,6 +43,18 @@ def test_norm_problem(start):
     assert -solution.objective == pytest.approx(20.81848, rel=5e-3)
 
 
+def test_a_search_that_starts_on_few_samples_ends_on_all():
+    estimator = pj.MarginKDE(32_768)
+    constraint = pj.ChanceConstraint(one_pipe(), 0.9)
+    solution = pj.minimize(jnp.sum, 45.0, constraint, key=KEY, estimator=estimator)
+    loads = np.sort(one_pipe().distribution.sample(KEY, estimator.samples)[:, 0])
+    assert solution.success
+    # The first 2,048 samples alone would be out by about 0.15.
+    assert solution.x == pytest.approx(
+        np.sqrt(1600 + 100 * np.quantile(loads, 0.9) ** 2), abs=0.015
+    )
+
+
 def test_spheric_radial_reaches_one_in_a_million():
     constraint = pj.ChanceConstraint(one_pipe(), 1 - 1e-6)
     solution = pj.minimize(jnp.sum, 41.0, constraint, key=KEY, estimator=pj.SphericRadial(64))

@@ -105,3 +105,12 @@ def test_empirical_rows_are_equally_likely_and_independent_of_other_parts():
 def test_bad_distributions_are_refused(build, message):
     with pytest.raises(pj.InputError, match=message):
         build()
+
+
+def test_a_subclass_with_its_own_transform_gets_one_sample_at_a_time():
+    class Shares(pj.Gaussian):
+        def transform(self, normal):
+            return super().transform(normal) / super().transform(normal).sum()
+
+    samples = Shares([5.0, 9.0], std=1.0).sample(KEY, 16)
+    np.testing.assert_allclose(samples.sum(axis=1), 1)
