@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRAS := water,plot,notebooks,test
 
-.PHONY: demo test lint docs bench wheel-check test-oldest test-newest
+.PHONY: demo test lint docs notebooks bench wheel-check test-oldest test-newest
 
 demo: $(VENV)/.core
 	$(BIN)/probjax run
@@ -18,7 +18,10 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.dev
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 # make bench ARGS="--data FOLDER --quick"
 bench: $(VENV)/.benchmarks
@@ -39,7 +42,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	$(BIN)/python -m pip install --quiet --no-compile -e .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
@@ -47,5 +50,5 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.benchmarks: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[water,benchmarks]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[water,benchmarks]"
 	touch $@
