@@ -14,6 +14,12 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_collection_modifyitems(items):
+    """Workers take whole files, and finish together if the slowest go first."""
+    slowest = ("test_paper.py", "test_notebooks.py", "test_minimize.py", "test_probability.py")
+    items.sort(key=lambda item: (*slowest, item.path.name).index(item.path.name))
+
+
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
     """Most tests run for a moment on code that takes seconds to optimise."""

@@ -64,7 +64,7 @@ def _is_distribution(value: object) -> bool:
 class Independent(Distribution):
     """Independent distributions side by side.
 
-    Args:
+    Attributes:
         parts: A dict, tuple or other pytree of distributions. A sample has the same structure.
     """
 

@@ -8,6 +8,7 @@ import probjax as pj
 from tests.cases import KEY, below, central_difference, itself, least_inlet, one_pipe
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("start", [5.0, 41.0, 61.0, 1e4])
 def test_one_pipe_from_starts_where_all_samples_are_nan_fail_or_hold(start):
     solution = pj.minimize(jnp.sum, start, pj.ChanceConstraint(one_pipe(), 0.9), key=KEY)
@@ -17,6 +18,7 @@ def test_one_pipe_from_starts_where_all_samples_are_nan_fail_or_hold(start):
     assert max(jax.tree.leaves(solution.kkt)) < 1e-5
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("start", [-10.0, 0.0, 30.0, np.linspace(-50, 1000, 10)])
 def test_ten_independent_normals(start):
     constraint = pj.ChanceConstraint(below(10), 0.9)
@@ -34,6 +36,7 @@ def negative_sum(x):
     return -x.sum()
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("start", [0.0, 30.0])
 def test_norm_problem(start):
     event = pj.Event(squared_norms, pj.Gaussian(np.zeros(100), std=1), upper=100.0)
