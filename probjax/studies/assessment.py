@@ -6,7 +6,7 @@ import numpy as np
 
 from probjax.estimators.verification import Verification
 from probjax.studies.problem import Problem, Record
-from probjax.studies.result import Backtest, Limit, Verified
+from probjax.studies.records import Backtest, Limit, Verified
 from probjax.studies.summary import rounded
 from probjax.studies.survey import Findings
 

@@ -13,7 +13,7 @@ from probjax.estimators.event import Event
 from probjax.studies import gas_limits, gas_network, gas_settings, gas_uncertainty
 from probjax.studies.gas_settings import LOADS
 from probjax.studies.problem import Check, Decision, Objective, Problem, Record, by_name
-from probjax.studies.result import State
+from probjax.studies.records import State
 from probjax.studies.section import Section
 from probjax.studies.settings import optimize_table
 from probjax.uncertainty.distribution import Independent

@@ -11,7 +11,7 @@ from probjax.formats.names import Names
 from probjax.gas import Network, State
 from probjax.studies.gas_network import read_nodes
 from probjax.studies.problem import Decision, Output
-from probjax.studies.result import Variable
+from probjax.studies.records import Variable
 from probjax.studies.section import Section
 
 NAMED = ("pressure_min", "pressure_max", "flow_min", "flow_max")

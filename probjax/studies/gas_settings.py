@@ -10,7 +10,7 @@ from probjax.formats.names import Names, keyword
 from probjax.gas import Network, Simulator, laws
 from probjax.gas.topology import listed
 from probjax.studies import gas_limits
-from probjax.studies.result import Variable
+from probjax.studies.records import Variable
 from probjax.studies.section import Section
 from probjax.studies.settings import read_variables
 

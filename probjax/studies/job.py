@@ -25,7 +25,7 @@ from probjax.optimize.solution import Solution
 from probjax.studies import assessment
 from probjax.studies.ahead import compile_ahead, compilers
 from probjax.studies.problem import Decision, Objective, Physics, Problem
-from probjax.studies.result import Estimated, Optimization, Variable
+from probjax.studies.records import Estimated, Optimization, Variable
 from probjax.studies.settings import Settings
 from probjax.studies.survey import Survey
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from probjax import gas, water
 from probjax.estimators.event import Event
-from probjax.studies.result import State, Variable
+from probjax.studies.records import State, Variable
 
 Decision = Float[Array, " variables"]
 

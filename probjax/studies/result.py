@@ -1,267 +1,60 @@
-"""What a study gives: plain numbers and names, with all that a report needs."""
+"""The results of a study, which show and save themselves."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from probjax.display import as_html, as_text
 from probjax.formats.text import FilePath
-from probjax.studies.layout import Layout
-
-
-@dataclass(frozen=True)
-class Variable:
-    """One number to decide, named `kind.target`: "ratio.station_1"."""
-
-    name: str
-    min: float
-    max: float
-    start: float
-    weight: float = 1.0
-    unit: str = ""
-
-    @property
-    def kind(self) -> str:
-        return self.name.partition(".")[0]
-
-    @property
-    def target(self) -> str:
-        return self.name.partition(".")[2]
-
-
-@dataclass(frozen=True)
-class State:
-    """A network's state without uncertainty.
-
-    Attributes:
-        values: For each quantity, a number for each node or arc, or a list with one for each of
-            `hours`. A value that does not exist is NaN.
-        units: For each quantity.
-        hours: The times, if there are any.
-        status: "ok", or why there is no state.
-    """
-
-    values: Mapping[str, Mapping[str, Any]]
-    units: Mapping[str, str]
-    hours: tuple[float, ...] | None = None
-    status: str = "ok"
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """What it takes to get a result again.
-
-    Attributes:
-        study: The name of the study file.
-        inputs: The SHA-256 hash of each file that was read, by its path from the study.
-        versions: Of Python and the packages that computed it.
-        precision: "float64" or "float32".
-        seed: Of all samples. This and the rest are None for a simulation.
-        estimator: The one that the optimiser used.
-        samples: How many it used.
-        points: Their kind.
-    """
-
-    study: str
-    inputs: Mapping[str, str]
-    versions: Mapping[str, str]
-    precision: str
-    seed: int | None = None
-    estimator: str | None = None
-    samples: int | None = None
-    points: str | None = None
-
-
-@dataclass(frozen=True)
-class Verified:
-    """The share of fresh samples that kept all limits, with its exact 95 % interval.
-
-    `undefined` samples had no state; they count as failures. Where each time has its own
-    probability, this is the lowest. With the estimator "importance" the samples are weighted, and
-    the interval is the normal approximation.
-    """
-
-    value: float
-    lower: float
-    upper: float
-    samples: int
-    undefined: int
-
-
-@dataclass(frozen=True)
-class Estimated:
-    """The probability by the study's estimator, with its standard error."""
-
-    value: float
-    stderr: float
-
-
-@dataclass(frozen=True)
-class Limit:
-    """One limit on the `quantity` at one node or arc, and how it fares.
-
-    Attributes:
-        element: "node" or "arc".
-        side: "lower" or "upper".
-        limit: Its value, in `unit`.
-        risk: The share of the verification's samples that break it; over time, at its worst `hour`.
-        binding: Whether relaxing it would help: it decides at least 5 % of the samples that only
-            just hold or fail, or a quantity that does not vary meets it exactly.
-        quantiles: The quantity's 5 %, 50 % and 95 % quantiles, at that hour.
-        risk_by_hour: The risk at each of `Result.hours`, unless it is 0 throughout.
-    """
-
-    name: str
-    element: str
-    quantity: str
-    unit: str
-    side: str
-    limit: float
-    risk: float
-    binding: bool
-    quantiles: tuple[float, ...]
-    hour: float | None = None
-    risk_by_hour: tuple[float, ...] | None = None
-
-
-@dataclass(frozen=True)
-class Driver:
-    """An uncertain input's part in the worst samples.
-
-    Attributes:
-        share: Of the margin that these samples lose, the part that this input takes.
-        shift: How far above its mean it lies there, in standard deviations.
-    """
-
-    name: str
-    share: float
-    shift: float
-
-
-@dataclass(frozen=True)
-class Backtest:
-    """On how many of the recorded `rows` the decision would have `held`.
-
-    Attributes:
-        value: That share, in the exact 95 % interval from `lower` to `upper`.
-        agrees: Whether the record bears out the probability that the fitted model gives.
-        failed: The labels of the other rows.
-    """
-
-    rows: int
-    held: int
-    value: float
-    lower: float
-    upper: float
-    agrees: bool
-    failed: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Optimization:
-    """What was asked of the optimiser, and how it ended.
-
-    Attributes:
-        objective: What the objective is, in `unit`.
-        multiplier: How much worse the optimum gets for each unit of level.
-        kkt: The residuals of the optimality conditions.
-        history: The objective and the largest violation at each step.
-    """
-
-    level: float
-    objective: str
-    unit: str
-    maximize: bool
-    variables: tuple[Variable, ...]
-    steps: int
-    multiplier: float
-    kkt: Mapping[str, float]
-    history: tuple[tuple[float, ...], ...]
+from probjax.studies import result_files
+from probjax.studies.records import RunRecord, SimulationRecord
+from probjax.studies.summary import summary
 
 
 class _Shown:
-    """What both kinds of result can do. The modules that do it import this one."""
-
-    def to_json(self) -> str:
+    def to_json(self: Any) -> str:
         """The text of the result file."""
-        from probjax.studies.result_files import to_json
+        return result_files.to_json(self)
 
-        return to_json(self)  # pyright: ignore[reportArgumentType]
-
-    def save(self, path: FilePath) -> None:
+    def save(self: Any, path: FilePath) -> None:
         """Write a `.json` or `.csv` file, whole or not at all."""
-        from probjax.studies.result_files import save
+        result_files.save(self, path)
 
-        save(self, path)  # pyright: ignore[reportArgumentType]
+    def __repr__(self: Any) -> str:
+        return as_text(summary(self))
 
-    def __repr__(self) -> str:
-        from probjax.studies.summary import summary
-
-        return as_text(summary(self))  # pyright: ignore[reportArgumentType]
-
-    def _repr_html_(self) -> str:
-        from probjax.studies.summary import summary
-
-        return as_html(summary(self))  # pyright: ignore[reportArgumentType]
+    def _repr_html_(self: Any) -> str:
+        return as_html(summary(self))
 
 
-@dataclass(frozen=True, repr=False)
-class Simulation(_Shown):
-    """The result of `Study.simulate`. `physics` is "gas" or "water"."""
+class Simulation(_Shown, SimulationRecord):
+    """The result of `Study.simulate`. It has `to_json()` and `save(path)`.
 
-    physics: str
-    state: State
-    warnings: tuple[str, ...]
-    provenance: Provenance
-    network: Layout
-
-    @property
-    def success(self) -> bool:
-        return self.state.status == "ok"
+    Attributes:
+        physics: "gas" or "water".
+        state: Its `values` has each quantity by name, in its `units`.
+        success: Whether there is a state.
+    """
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
-class Result(_Shown):
-    """The result of `Study.run`.
+class Result(_Shown, RunRecord):
+    """The result of `Study.run`. It has `to_json()` and `save(path)`.
 
     Attributes:
         physics: "gas" or "water".
         status: "optimal", "infeasible", "max_steps" or "stalled"; without variables, "evaluated".
         decision: By variable. Without success, it is the last one reached.
         objective: Its value there.
+        verified: The count on fresh samples: `value`, `lower`, `upper`, `samples`, `undefined`.
         estimate: Only without `[optimize]`.
         backtest: Only with a record.
         limits: All of them, the riskiest first.
         hours: The times at which the limits apply, if there are any.
         drivers: The inputs that drive the risk, the strongest first.
         state: At the decision, with the uncertain inputs at their means.
+        success: Whether the status is "optimal" or "evaluated".
+        risk: For each node that has a limit, the share of samples that break one there.
     """
 
-    physics: str
-    status: str
-    decision: Mapping[str, float] = field(default_factory=dict)
-    objective: float | None = None
-    verified: Verified
-    estimate: Estimated | None = None
-    backtest: Backtest | None = None
-    warnings: tuple[str, ...] = ()
-    optimization: Optimization | None = None
-    provenance: Provenance
-    limits: tuple[Limit, ...]
-    hours: tuple[float, ...] | None = None
-    drivers: tuple[Driver, ...]
-    state: State
-    network: Layout
 
-    @property
-    def success(self) -> bool:
-        return self.status in ("optimal", "evaluated")
-
-    @property
-    def risk(self) -> dict[str, float]:
-        """For each node that has a limit, the share of samples that break one there."""
-        risk: dict[str, float] = {}
-        for limit in self.limits:
-            if limit.element == "node":
-                risk[limit.name] = min(risk.get(limit.name, 0.0) + limit.risk, 1.0)
-        return risk
+def read_result(path: FilePath) -> Result | Simulation:
+    """Read a JSON result of this or an earlier version of probjax."""
+    return result_files.read(path, {"run": Result, "simulate": Simulation})

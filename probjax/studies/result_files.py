@@ -16,7 +16,7 @@ from typing import Any
 from probjax.errors import InputError
 from probjax.formats.text import FilePath, read_text
 from probjax.formats.writing import check_writable, write_text
-from probjax.studies.result import Result, Simulation, State
+from probjax.studies.records import AnyRecord, RunRecord, SimulationRecord, State
 
 FORMAT = 1
 
@@ -26,7 +26,7 @@ _FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@＝＋－＠])")
 Row = tuple[str, str, float | None, Any, str]
 
 
-def to_json(result: Result | Simulation) -> str:
+def to_json(result: AnyRecord) -> str:
     """A simulation has its quantities at the top level. A number that does not exist is null."""
     fields = _plain(result)
     state = fields.pop("state")
@@ -36,14 +36,14 @@ def to_json(result: Result | Simulation) -> str:
         **state["values"],
         "units": state["units"],
     }
-    if isinstance(result, Simulation):
+    if isinstance(result, SimulationRecord):
         document = {"format": FORMAT, "command": "simulate", **state, **fields}
     else:
         document = {"format": FORMAT, "command": "run", **fields, "state": state}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def to_csv(result: Result | Simulation) -> str:
+def to_csv(result: AnyRecord) -> str:
     """One value a row."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
@@ -59,13 +59,13 @@ def check_destination(path: FilePath) -> None:
     check_writable(path)
 
 
-def save(result: Result | Simulation, path: FilePath) -> None:
+def save(result: AnyRecord, path: FilePath) -> None:
     check_destination(path)
     write_text(path, to_csv(result) if Path(path).suffix.lower() == ".csv" else to_json(result))
 
 
-def read_result(path: FilePath) -> Result | Simulation:
-    """Read a JSON result of this or an earlier version of probjax."""
+def read(path: FilePath, kinds: Mapping[str, type]) -> Any:
+    """`kinds` has the class to build for each command."""
     text = read_text(path)
     try:
         document = json.loads(text)
@@ -80,12 +80,12 @@ def read_result(path: FilePath) -> Result | Simulation:
             f"{path} has format {version}, and this probjax reads up to {FORMAT}. Update it."
         )
     try:
-        if version != FORMAT or document["command"] not in ("simulate", "run"):
+        if version != FORMAT or document["command"] not in kinds:
             raise KeyError("format")
         is_run = document["command"] == "run"
         state = document["state"] if is_run else document
         state = state | {"values": {quantity: state[quantity] for quantity in state["units"]}}
-        return _built(Result if is_run else Simulation, document | {"state": state})
+        return _built(kinds[document["command"]], document | {"state": state})
     except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(
@@ -133,8 +133,8 @@ def _built(kind: Any, value: Any) -> Any:
     return value
 
 
-def _rows(result: Result | Simulation) -> Iterator[Row]:
-    if isinstance(result, Result):
+def _rows(result: AnyRecord) -> Iterator[Row]:
+    if isinstance(result, RunRecord):
         yield from _run_rows(result)
     else:
         yield "status", "", None, result.state.status, ""
@@ -150,7 +150,7 @@ def _rows(result: Result | Simulation) -> Iterator[Row]:
     yield from (("input", name, None, each, "sha256") for name, each in provenance.inputs.items())
 
 
-def _run_rows(result: Result) -> Iterator[Row]:
+def _run_rows(result: RunRecord) -> Iterator[Row]:
     yield "status", "", None, result.status, ""
     if (asked := result.optimization) is not None:
         yield "level", "", None, asked.level, ""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from probjax.errors import unknown
 from probjax.formats.names import keyword
-from probjax.studies.result import Variable
+from probjax.studies.records import Variable
 from probjax.studies.section import Section
 
 ESTIMATORS = ("margin_kde", "kde", "monte_carlo", "spheric_radial", "importance")

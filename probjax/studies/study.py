@@ -25,7 +25,8 @@ from probjax.formats.toml import read_toml
 from probjax.studies import job
 from probjax.studies.layout import Layout
 from probjax.studies.problem import Decision, Physics, Problem
-from probjax.studies.result import Provenance, Result, Simulation, Variable
+from probjax.studies.records import Provenance, Variable
+from probjax.studies.result import Result, Simulation
 from probjax.studies.section import Section, Source
 from probjax.studies.settings import MAX_SAMPLES, MAX_SEED, read_settings
 

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from probjax.display import Block, Table, first, more, number
-from probjax.studies.result import Limit, Result, Simulation, State, Variable, Verified
+from probjax.studies.records import (
+    AnyRecord,
+    Limit,
+    RunRecord,
+    SimulationRecord,
+    State,
+    Variable,
+    Verified,
+)
 
 _MOST_VALUES = 60
 _ELSEWHERE = ", in the JSON or CSV result"
@@ -20,9 +28,9 @@ _STATUSES = {
 }
 
 
-def summary(result: Result | Simulation) -> Iterator[Block]:
+def summary(result: AnyRecord) -> Iterator[Block]:
     """All but the warnings."""
-    if isinstance(result, Simulation):
+    if isinstance(result, SimulationRecord):
         yield from _state(result.state)
         return
     if result.optimization is not None:
@@ -41,21 +49,21 @@ def rounded(verified: Verified) -> tuple[str, ...]:
     return tuple(f"{each:.{digits}f}" for each in (verified.value, *np.divide(ends, 10**digits)))
 
 
-def status(result: Result) -> str:
+def status(result: RunRecord) -> str:
     assert result.optimization is not None
     cause = _STATUSES.get(result.status)
     ending = f": {cause}." if cause else f", after {result.optimization.steps} steps"
     return f"Status: {result.status}{ending}"
 
 
-def decision(result: Result) -> Table:
+def decision(result: RunRecord) -> Table:
     assert result.optimization is not None
     rows = [_variable(each, result.decision[each.name]) for each in result.optimization.variables]
     title = "Decision" if result.success else "Last decision reached"
     return Table((title, "value", "", ""), rows, "<><<")
 
 
-def figures(result: Result) -> Table:
+def figures(result: RunRecord) -> Table:
     asked, verified, rows = result.optimization, result.verified, []
     if asked is not None and result.objective is not None:
         goal = f"{'greatest' if asked.maximize else 'least'} {asked.objective}"
@@ -74,7 +82,7 @@ def figures(result: Result) -> Table:
     return Table(None, rows, "<<")
 
 
-def limits(result: Result, most: int) -> Table:
+def limits(result: RunRecord, most: int) -> Table:
     optimised = result.optimization is not None
     shown = [limit for limit in result.limits if limit.risk or limit.binding]
     shown.sort(key=lambda limit: not (optimised and limit.binding and limit.risk))
@@ -83,7 +91,7 @@ def limits(result: Result, most: int) -> Table:
     return Table((title, "limit", "median", "fails", ""), first(rows, most, _ELSEWHERE), "<>>><")
 
 
-def drivers(result: Result, most: int) -> Table:
+def drivers(result: RunRecord, most: int) -> Table:
     rows = [
         (driver.name, f"{100 * driver.share:.1f} %", f"{driver.shift:+.2f} std")
         for driver in result.drivers[:most]

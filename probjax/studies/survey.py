@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from probjax.studies.ahead import compile_ahead
 from probjax.studies.problem import Decision, Problem
-from probjax.studies.result import Driver
+from probjax.studies.records import Driver
 from probjax.uncertainty.distribution import Distribution
 
 _MOST_SAMPLES, _MOST_NUMBERS, _BLOCK = 8192, 2**23, 256

@@ -12,7 +12,7 @@ from probjax.formats.epanet import read_epanet
 from probjax.formats.names import Names
 from probjax.studies import water_injection
 from probjax.studies.problem import Decision, Output, Problem, by_name
-from probjax.studies.result import State
+from probjax.studies.records import State
 from probjax.studies.section import Section
 from probjax.studies.water_dosing import Dosing
 from probjax.studies.water_uncertainty import KEYS, Uncertainty

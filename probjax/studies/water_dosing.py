@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from probjax.formats.names import Names
 from probjax.studies.problem import Decision, Objective
-from probjax.studies.result import Variable
+from probjax.studies.records import Variable
 from probjax.studies.section import Section
 from probjax.studies.settings import optimize_table, read_variables
 from probjax.water import Network, Source

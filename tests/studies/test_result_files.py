@@ -8,7 +8,7 @@ import pytest
 
 from probjax import InputError
 from probjax.studies import Study, read_result
-from probjax.studies.result import State
+from probjax.studies.records import State
 
 FORMAT_1 = Path(__file__).with_name("format-1")
 

@@ -7,7 +7,7 @@ import pytest
 
 import probjax as pj
 from probjax.studies import Study, assessment, read_result
-from probjax.studies.result import Verified
+from probjax.studies.records import Verified
 from probjax.studies.survey import Findings
 from tests.studies.small import GAS, NOISE, optimize, study
 
