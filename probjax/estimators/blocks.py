@@ -76,21 +76,14 @@ class Blocks(eqx.Module):
 
         One plain loop then does, which is quicker to trace, to compile and to run.
         """
-        work, example = jax.jit(work), self._from(jnp.zeros((), jnp.int32))
-        shapes = jax.eval_shape(work, *example)
-        if getattr(shapes, "size", 0) != 1:
-            return jax.tree.map(tangent_only, self._sum_over(work, active))
-        return _with_gradient(Traced(lambda _, *block: work(*block), None, *example), self, active)
 
-    def _sum_over(self, work: Callable[[Index, Valid], PyTree], active: Array) -> PyTree:
         def on_device(starts: Array, active: Array) -> tuple[PyTree, None]:
             index, valid = self._packed(starts[0], active.ravel())
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, index[0], valid[0]))
-
-            def add(row: Array, totals: PyTree) -> PyTree:
-                return jax.tree.map(jnp.add, totals, work(index[row], valid[row]))
-
-            return jax.lax.fori_loop(0, valid[:, 0].sum(), add, zeros), None
+            jitted = jax.jit(lambda *block: work(*block))
+            if getattr(jax.eval_shape(jitted, index[0], valid[0]), "size", 0) != 1:
+                return jax.tree.map(tangent_only, _sum_packed(jitted, index, valid)), None
+            traced = Traced(lambda _, *block: jitted(*block), None, index[0], valid[0])
+            return _with_gradient(traced, index, valid), None
 
         return self._share(on_device, self._starts(), active)[0]
 
@@ -137,20 +130,29 @@ class Blocks(eqx.Module):
         )(*rows)
 
 
+def _sum_packed(work: Callable[[Index, Valid], PyTree], index: Array, valid: Array) -> PyTree:
+    def add(row: Array, totals: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, totals, work(index[row], valid[row]))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(work, index[0], valid[0]))
+    return jax.lax.fori_loop(0, valid[:, 0].sum(), add, zeros)
+
+
 @eqx.filter_custom_jvp
-def _with_gradient(work: Traced, blocks: Blocks, active: Array) -> Array:
+def _with_gradient(work: Traced, index: Array, valid: Array) -> Array:
+    """Zero. Its gradient is summed inside the loop, which reverse mode could not go through."""
     return jnp.zeros(work.shape)
 
 
 @_with_gradient.def_jvp
 def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (work, blocks, active), changes = primals, tangents[0].constants
+    (work, *packed), changes = primals, tangents[0].constants
     moving, still = eqx.partition(work.constants, [change is not None for change in changes])
 
     def total(moving: list[Array], index: Index, valid: Valid) -> Array:
         return work.run(eqx.combine(moving, still), index, valid)[0].sum()
 
-    gradient = blocks._sum_over(jax.jit(partial(jax.grad(total), moving)), active)
+    gradient = _sum_packed(jax.jit(partial(jax.grad(total), moving)), *packed)
     terms = jax.tree.map(lambda slope, change: jnp.sum(slope * change), gradient, changes)
     return jnp.zeros(work.shape), sum(jax.tree.leaves(terms), jnp.zeros(work.shape))
 
