@@ -151,7 +151,11 @@ def step(problem: Problem, start: Flat, state: State) -> State:
         [probe, next_stage | widen, recalibrate], [_FIRST_RADIUS, 0.02, 1e-3], 0
     )
     progress = jnp.stack([point.objective, point.rows.reported.max().clip(0)])
+    # Steps across a kink have taught a curvature without bound, which the soft problem lacks.
+    forget = next_stage & (state.softening.stage == 0)
     return state._replace(
+        memories=_select(forget, (Memory.empty(start.size),) * 2, state.memories),
+        penalty=jnp.where(forget, _LEAST_PENALTY, state.penalty),
         calibrations=calibrations,
         softening=softening,
         futile=jnp.where(next_stage | widen, 0, state.futile),
