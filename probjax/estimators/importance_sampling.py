@@ -13,13 +13,15 @@ from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.focus import blank_focus, find_focus
+from probjax.estimators.margin import smallest_margin
 from probjax.estimators.margin_kde import margin_scores
 from probjax.estimators.model import Limits, Model, Outputs
+from probjax.estimators.narrowing import narrowing
 from probjax.estimators.spread import Spread, measure_spread
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind, Points
 
-# Few samples are needed in all, and these only set the unit of the bandwidth.
+# Few samples are needed in all, and these only set the bandwidth.
 _PILOT_SAMPLES = 256
 
 
@@ -60,7 +62,18 @@ class ImportanceSampling(Estimator):
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         focus = find_focus(frozen(draws.model), frozen(x), self.limits, draws.points.key)
-        return measure_spread(draws.first(_PILOT_SAMPLES), x)._replace(focus=focus)
+        spread = measure_spread(draws.first(_PILOT_SAMPLES), x)._replace(focus=focus)
+        still, still_x, still_spread = frozen((draws, x, spread))
+        leading = jnp.arange(min(_PILOT_SAMPLES, self.samples), dtype=jnp.int32)
+        outputs, _ = focused_outputs(still, still_x, still_spread, leading)
+        margins = smallest_margin(outputs, still.limits(still_x), still_spread)
+        return spread._replace(
+            narrowing=narrowing(margins, self._bandwidth, still.model.distribution)
+        )
+
+    @property
+    def _bandwidth(self) -> Array:
+        return jnp.asarray(self.samples ** (-1 / 3) / 2)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
         def score(
@@ -68,9 +81,7 @@ class ImportanceSampling(Estimator):
         ) -> Scores:
             limits, spread = parameters
             outputs, weight = focused_outputs(draws, x, spread, index)
-            inside = margin_scores(
-                outputs, limits, spread, jnp.asarray(self.samples ** (-1 / 3) / 2)
-            )
+            inside = margin_scores(outputs, limits, spread, self._bandwidth * spread.narrowing)
             return Scores(
                 1 - weight[None] * (1 - inside.value), inside.active, weight * inside.undefined
             )

@@ -15,6 +15,7 @@ from probjax.estimators.estimator import Estimator, Reserve, kernel_cdf
 from probjax.estimators.kde import positive_bandwidth
 from probjax.estimators.margin import smallest_margin
 from probjax.estimators.model import Limits, Outputs, is_defined
+from probjax.estimators.narrowing import narrowing
 from probjax.estimators.quantile import smoothed_quantile
 from probjax.estimators.spread import PILOT_SAMPLES, Moments, Spread, spread_and_outputs
 from probjax.traced import frozen
@@ -22,8 +23,6 @@ from probjax.uncertainty.points import PointKind
 
 # Beyond this many bandwidths lies 2e-9 of the kernel, and so of the gradient.
 REACH = 6.0
-# Normal outputs put 5 to 10 % of the samples within this many standard deviations of a limit.
-_CROWDED_WITHIN, _CROWD = 0.06, 0.25
 
 
 class MarginKDE(Estimator):
@@ -34,8 +33,8 @@ class MarginKDE(Estimator):
 
     Args:
         samples: How many (N).
-        bandwidth: In standard deviations. The default is N^(-1/3). It is narrowed where a heavy
-            tail inflates the deviation, so that a quarter of the samples crowd round a limit.
+        bandwidth: In standard deviations. The default is N^(-1/3). It is narrowed where samples
+            crowd round a limit, through a heavy tail or a clipped output.
         points: `"random"`, `"sobol"` (scrambled) or `"antithetic"`.
     """
 
@@ -56,7 +55,8 @@ class MarginKDE(Estimator):
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         spread, outputs = spread_and_outputs(draws.first(PILOT_SAMPLES), x)
         margins = smallest_margin(outputs, *frozen((draws.limits(x), spread)))
-        return spread._replace(narrowing=_narrowing(margins))
+        factor = narrowing(margins, frozen(self.bandwidth), draws.model.distribution)
+        return spread._replace(narrowing=factor)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
         def score(draws: Draws, x: PyTree, parameters: tuple, index: Index) -> Scores:
@@ -120,6 +120,7 @@ class MarginKDE(Estimator):
         # An output that the first samples show as fixed may still vary in later ones.
         leading = jax.tree.map(lambda leaf: leaf[: PILOT_SAMPLES // blocks.size], moments)
         pilot, whole = leading.merged().spread(), moments.merged().spread()
+        first = margins.reshape(len(margins), -1)[:, : min(PILOT_SAMPLES, blocks.count)]
         return Reserve(
             value=quantile + slope / jnp.where(mass > 0, mass, 1),
             probability=kernel_cdf(rows / bandwidth).sum(axis=-1) / total,
@@ -130,19 +131,9 @@ class MarginKDE(Estimator):
             spread=Spread(
                 jnp.where(pilot.fixed, whole.std, pilot.std),
                 pilot.fixed & whole.fixed,
-                _narrowing(
-                    margins.reshape(len(margins), -1)[:, : min(PILOT_SAMPLES, blocks.count)]
-                ),
+                narrowing(first, frozen(self.bandwidth), draws.model.distribution),
             ),
         )
-
-
-def _narrowing(margins: Float[Array, "group samples"]) -> Float[Array, ""]:
-    """A power of 1/4: the one that resolves the crowd of samples round the limits, if any."""
-    widths = _CROWDED_WITHIN * 0.25 ** jnp.arange(12.0)
-    near = jnp.abs(margins)[None] < widths[:, None, None]
-    crowded = near.sum(axis=-1, dtype=jnp.int32).max(axis=1) > max(_CROWD * margins.shape[1], 8)
-    return 0.25 ** (crowded.sum(dtype=float) + crowded.any())
 
 
 def margin_scores(outputs: Outputs, limits: Limits, spread: Spread, bandwidth: Array) -> Scores:

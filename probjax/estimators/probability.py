@@ -1,12 +1,14 @@
 """The verbs that estimate: `probability` and `density`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from probjax.arrays import concrete, float_tree, floats
+from probjax.arrays import concrete, float_tree, floats, tangent_only
 from probjax.compiling import compiled
 from probjax.errors import InputError
 from probjax.estimators.blocks import Index, Valid
@@ -70,7 +72,12 @@ def _probability(
     draws = estimator.draw(Model(event, x), key, mesh)
     if isinstance(estimator, KDE) and estimator.bandwidth is None and mesh is None:
         draws = draws.with_outputs(x)  # its bandwidth takes a pass of its own over all samples
-    return estimator.estimate(draws, x, draws.limits(x), estimator.spread(draws, x))
+    spread = estimator.spread(draws, x)
+    estimate = estimator.estimate(draws, x, draws.limits(x), spread)
+    # With samples on only one side of a limit, the slope would come out at half or less.
+    assert spread.one_sided is not None
+    spoilt = tangent_only(estimate.value * jnp.where(spread.one_sided, jnp.nan, 0))
+    return dataclasses.replace(estimate, value=estimate.value + spoilt)
 
 
 def density(

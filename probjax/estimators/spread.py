@@ -18,7 +18,8 @@ class Spread(NamedTuple):
     """`fixed` outputs do not vary. They are never smoothed, and their `std` is 1.
 
     `narrowing` is a factor for the bandwidth, below 1 where samples crowd round a limit.
-    `focus` is where importance sampling draws. The last two are the optimiser's. `softness` is the
+    `one_sided` says that an output lies on or past a limit, never inside it, as a shortfall does.
+    `focus` is where importance sampling draws. Two fields are the optimiser's. `softness` is the
     number of standard deviations over which the smallest margin passes from one output to the
     next, and `share` the leading part of the samples that is in use.
     """
@@ -29,6 +30,7 @@ class Spread(NamedTuple):
     focus: Focus | None = None
     softness: Float[Array, ""] | None = None
     share: Float[Array, ""] | None = None
+    one_sided: Bool[Array, ""] | None = None
 
 
 class Moments(NamedTuple):
@@ -68,11 +70,13 @@ def spread_and_outputs(draws: Draws, x: PyTree) -> tuple[Spread, Outputs]:
     """Also the outputs themselves, without a derivative. If unused, they are never stored."""
     still, still_x = frozen((draws, x))
 
-    def block_moments(index: Index, valid: Valid) -> tuple[None, tuple[Moments, Valid, Outputs]]:
+    def block_moments(index: Index, valid: Valid) -> tuple[Array, tuple[Moments, Valid, Outputs]]:
         outputs = still.outputs(still_x, index)
-        return None, (Moments.of(outputs, valid), valid & is_defined(outputs), outputs)
+        gaps = jnp.stack(still.limits(still_x).margins(outputs, jnp.ones(outputs.shape[:2])))
+        sides = jnp.stack([gaps < 0, gaps == 0, gaps > 0]).sum(axis=-1, dtype=jnp.int32)
+        return sides, (Moments.of(outputs, valid), valid & is_defined(outputs), outputs)
 
-    _, (blocks, defined, outputs) = draws.blocks.sweep(block_moments)
+    (past, on, inside), (blocks, defined, outputs) = draws.blocks.sweep(block_moments)
     count, mean, squares = blocks.merged()
 
     def sums(draws: Draws, index: Index, valid: Valid) -> tuple[Array, Array]:
@@ -83,4 +87,5 @@ def spread_and_outputs(draws: Draws, x: PyTree) -> tuple[Spread, Outputs]:
     first, second = draws.slope(sums, defined)
     moments = Moments(count, mean, squares + second - first**2 / jnp.maximum(count, 1))
     outputs = jnp.moveaxis(outputs, 0, 2).reshape(*mean.shape, -1)
-    return moments.spread(), outputs[..., : draws.blocks.count]
+    one_sided = jnp.any((past > 0) & (on > 0) & (inside == 0))
+    return moments.spread()._replace(one_sided=one_sided), outputs[..., : draws.blocks.count]

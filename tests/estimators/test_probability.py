@@ -183,3 +183,24 @@ def test_constraints_in_time_with_a_constant_start(over_time, exact):
 def test_bad_input_is_refused(attempt, message):
     with pytest.raises(pj.InputError, match=message):
         attempt()
+
+
+def tank_level(inflow, demand):
+    return jnp.maximum(inflow - demand, 0)
+
+
+def test_samples_clipped_to_just_outside_a_limit_count_as_outside():
+    for least in (1e-3, 3e-2):
+        event = pj.Event(tank_level, pj.Gaussian(0, 1), lower=least)
+        value = pj.probability(event, 1.0, key=KEY).value
+        assert value == pytest.approx(stats.norm.cdf(1 - least), abs=1e-3)
+    event = pj.Event(tank_level, pj.Gaussian(0, 1), lower=1e-3)
+    rare = pj.probability(event, 4.0, pj.ImportanceSampling(4096, points="sobol"), key=KEY)
+    assert 1 - rare.value == pytest.approx(stats.norm.sf(4 - 1e-3), rel=0.05)
+
+
+def test_a_shortfall_clipped_at_its_limit_gets_no_false_gradient():
+    event = pj.Event(lambda x, demand: jnp.maximum(demand - x, 0), pj.Gaussian(0, 1), upper=0.0)
+    value, slope = jax.value_and_grad(lambda x: pj.probability(event, x, key=KEY).value)(1.0)
+    assert value == pytest.approx(stats.norm.cdf(1), abs=1e-3)
+    assert np.isnan(slope)

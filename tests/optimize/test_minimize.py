@@ -100,21 +100,23 @@ def test_infeasible(noise):
     assert not solution.success
 
 
+@pytest.mark.heavy
 def test_an_optimum_in_the_kink_between_outputs_that_move_together():
     """Two outputs share one noise, so this is a linear program with its optimum at a corner."""
     rows = np.array([[1.0, 0.2, 0.5], [0.1, 1.0, 0.4]])
     event = pj.Event(lambda x, sample: rows @ x + 0.1 * sample[0], pj.Gaussian(0, 1), lower=1.0)
-    solution = pj.minimize(
-        jnp.sum,
-        np.full(3, 3.0),
-        pj.ChanceConstraint(event, 0.9),
-        key=KEY,
-        bounds=(0, None),
-        estimator=pj.MarginKDE(4096, points="sobol"),
-    )
     exact = optimize.linprog(np.ones(3), -rows, np.full(2, -1 - 0.1 * stats.norm.ppf(0.9)))
-    assert solution.success
-    np.testing.assert_allclose(solution.x, exact.x, atol=3e-3)
+    for seed in range(16):
+        solution = pj.minimize(
+            jnp.sum,
+            np.full(3, 3.0),
+            pj.ChanceConstraint(event, 0.9),
+            key=jax.random.key(seed),
+            bounds=(0, None),
+            estimator=pj.MarginKDE(8192, points="sobol"),
+        )
+        assert solution.success
+        np.testing.assert_allclose(solution.x, exact.x, atol=3e-3)
 
 
 def test_pytrees_bad_scales_and_several_constraints_under_vmap():
@@ -246,3 +248,11 @@ def test_bad_input_is_refused(options, message):
     options = {"objective": jnp.sum, "x0": np.zeros(2), "key": KEY, "level": 0.9} | options
     with pytest.raises(pj.InputError, match=message):
         pj.minimize(constraints=pj.ChanceConstraint(below(2), options.pop("level")), **options)
+
+
+@pytest.mark.heavy
+def test_an_output_clipped_just_outside_its_limit_gives_no_false_optimum():
+    event = pj.Event(lambda x, demand: jnp.maximum(x - demand, 0), pj.Gaussian(0, 1), lower=1e-3)
+    solution = pj.minimize(jnp.sum, 3.0, pj.ChanceConstraint(event, 0.9), key=KEY)
+    assert solution.success
+    assert solution.x == pytest.approx(stats.norm.ppf(0.9) + 1e-3, abs=2e-3)

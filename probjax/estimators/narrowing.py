@@ -1,0 +1,46 @@
+"""A kernel takes the margins' density as smooth. Where it is not, the bandwidth must shrink."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from probjax.uncertainty.distribution import Distribution
+from probjax.uncertainty.empirical import Empirical
+
+Margins = Float[Array, "group samples"]
+
+_MOST_STEPS = 12
+# Normal outputs put 5 to 10 % of the samples within this many standard deviations of a limit.
+_CROWDED_WITHIN, _CROWD = 0.06, 0.25
+# So many equal margins are no accident, and must lie so many bandwidths from the limit.
+_TIED, _CLEAR = 4, 4.0
+
+
+def narrowing(margins: Margins, bandwidth: Array, distribution: Distribution) -> Float[Array, ""]:
+    """A factor for the bandwidth: a power of 1/4."""
+    steps = _for_a_crowd(margins)
+    # Recorded rows all repeat, and smoothing over them is the point.
+    if not _is_recorded(distribution):
+        steps = jnp.maximum(steps, _for_ties(margins, bandwidth))
+    return 0.25**steps
+
+
+def _for_a_crowd(margins: Margins) -> Float[Array, ""]:
+    """A heavy tail inflates the deviation, so that the bulk seems to crowd round a limit."""
+    widths = _CROWDED_WITHIN * 0.25 ** jnp.arange(float(_MOST_STEPS))
+    near = jnp.abs(margins)[None] < widths[:, None, None]
+    crowded = near.sum(axis=-1, dtype=jnp.int32).max(axis=1) > max(_CROWD * margins.shape[1], 8)
+    return crowded.sum(dtype=float) + crowded.any()
+
+
+def _for_ties(margins: Margins, bandwidth: Array) -> Float[Array, ""]:
+    """A clipped output piles samples on one value, which a kernel would smear across the limit."""
+    ordered = jnp.sort(margins, axis=1)
+    first, last = ordered[:, : 1 - _TIED], ordered[:, _TIED - 1 :]
+    nearest = jnp.min(jnp.abs(first), where=first == last, initial=jnp.inf)
+    return jnp.clip(jnp.ceil(jnp.log(_CLEAR * bandwidth / nearest) / jnp.log(4.0)), 0, _MOST_STEPS)
+
+
+def _is_recorded(distribution: Distribution) -> bool:
+    parts = jax.tree.leaves(distribution, lambda part: isinstance(part, Empirical))
+    return all(isinstance(part, Empirical) for part in parts)
