@@ -31,5 +31,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs {module.partition('.')[0]}, from the extra '{extra}'. "
-            f'In your clone of probjax, run: pip install ".[{extra}]"'
+            f'In your clone of probjax, run: pip install -e ".[{extra}]"'
         ) from error

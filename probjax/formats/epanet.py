@@ -84,6 +84,11 @@ def read_epanet(
         if source is not None:
             reservoirs = {node.name for node in nodes if node.kind == "reservoir"}
             sources = [each for each in sources if each.node not in reservoirs]
+            if source and not reservoirs:
+                raise InputError(
+                    f"`source` is the quality of reservoirs, and {path} has none. Remove it, and "
+                    "give the substance in the file's [SOURCES] or by a booster."
+                )
         reader.scale_demands(demand_factor)
         return Network(
             tuple(nodes),

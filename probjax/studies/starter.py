@@ -20,6 +20,7 @@ _HEAD = """\
 #   probjax simulate FILE   gives the state without uncertainty
 #   probjax run FILE        gives the probability and, with [optimize], the best setting
 format = 1
+# encoding = "cp1252"  # of tables and EPANET files, if a warning asks for it
 """
 
 _GAS = """
@@ -57,7 +58,7 @@ network = {network}  # relative to this file
 hours = 48
 bulk_decay = 0.5  # a guess; per day, in pipes and tanks
 wall_decay = 0.1  # a guess; metres per day
-source = 1.0  # a guess; mg/L at every reservoir
+{source}
 initial = 0.5  # a guess; mg/L everywhere else
 
 [uncertainty]  # independent, and constant over a run
@@ -72,7 +73,7 @@ from_hour = 24
 _WATER_GOAL = """\
 [optimize]  # the least dose that keeps all limits at once in 90 % of cases
 level = 0.9
-variables = [{{ name = {name}, min = 0.0, max = 2.0 }}]
+variables = [{{ name = {name}, min = 0.0, max = 2.0 }}]  # a guess; one ahead of each weak spot
 """
 
 _SAMPLING = """
@@ -100,6 +101,8 @@ def write_starter(files: Sequence[Path], destination: Path | None = None) -> Pat
     else:
         network, named = _read_gas(files, suffixes)
         keys = "\n".join(f"{key} = {_relative(file, destination)}" for key, file in named.items())
+        if "nodes" in named:
+            keys += '\n# decimal = ","  # the mark in those tables, if a warning asks for it'
         body = _gas(network, keys)
     write_text(destination, _HEAD.format(name=_quoted(files[0].name)) + body + _SAMPLING)
     return destination
@@ -132,11 +135,13 @@ def _gas(network: gas.Network, files: str) -> str:
     simulator = gas.Simulator(network, pressure=fixed, compressibility=0.9 if is_ideal else None)
     simulate = jax.jit(lambda pressure: simulator(_BUSY_DAY * network.load, pressure=pressure))
     busy = np.asarray(simulate(fixed).pressure)[exits]
+    stations = [arc.name for arc in network.arcs if arc.kind == "compressor"][:3]
     is_overloaded = np.isnan(busy).any()
     if is_overloaded:
         warnings.warn(
-            "With every station bypassed, the network cannot carry a busy day at the pressures "
-            "that its file gives or allows. Set pressures and ratios.",
+            "The network cannot carry a busy day at the pressures that its file gives or allows. "
+            "Check the loads and their unit, or set higher pressures"
+            + (" and ratios: all stations are bypassed." if stations else "."),
             stacklevel=3,
         )
         # A pressure above its limit is a better first guess than one that gives no state.
@@ -151,7 +156,6 @@ def _gas(network: gas.Network, files: str) -> str:
     if not floor.any() and not is_overloaded:
         floor = round(max(busy.min() - 0.1 * abs(highest - busy.min()) - 1e-3, 0), 3)
         limit = f"exit_min = {floor}  # a guess"
-    stations = [arc.name for arc in network.arcs if arc.kind == "compressor"][:3]
     ratios = "".join(f"{_quoted(name)} = 1.1\n" for name in stations)
     heading = "[gas.ratio]  # outlet over inlet pressure; a station without a setting is bypassed\n"
     low = max(network.nodes[network.node_index(first)].pressure_min, highest / 2)
@@ -199,7 +203,10 @@ def _water(path: Path, destination: Path) -> str:
     if network.reservoirs or network.sources:
         spread = f"source_relative_std = 0.1  # a guess; Gaussian\n# {spread}"
     booster = _quoted(f"booster.{(network.junctions or network.node_names)[0]}")
-    text = _WATER.format(network=_relative(path, destination), spread=spread)
+    source = "source = 1.0  # a guess; mg/L at every reservoir"
+    if not network.reservoirs:
+        source = "# There is no reservoir, so the substance comes from the file's [SOURCES]."
+    text = _WATER.format(network=_relative(path, destination), source=source, spread=spread)
     return f"{text}\n{_commented(_WATER_GOAL.format(name=booster))}"
 
 

@@ -21,8 +21,8 @@ _MOST_VALUES = 60
 _ELSEWHERE = ", in the JSON or CSV result"
 
 _STATUSES = {
-    "infeasible": "no decision was found that reaches the level. Widen the bounds or the limits, "
-    "or lower the level",
+    "infeasible": "no decision was found that reaches the level. Check that a variable acts on "
+    "the limits that fail most; else widen the bounds or the limits, or lower the level",
     "max_steps": "the steps ran out. Raise max_steps in [optimize]",
     "stalled": "no step helps, yet this is no optimum. Try more samples, or another start",
 }

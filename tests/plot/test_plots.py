@@ -133,7 +133,7 @@ def test_bad_input_is_refused(draw, message):
 
 def test_a_missing_extra_names_its_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
-    with pytest.raises(pj.InputError, match=re.escape('pip install ".[plot]"')):
+    with pytest.raises(pj.InputError, match=re.escape('pip install -e ".[plot]"')):
         pj.plot.network(chain(2))
 
 

@@ -148,3 +148,9 @@ INJECTION = "[limits]\nmax = 1\n[uncertainty.injection]\nrate = 1\nhours = 1\n"
 def test_bad_studies_are_named(study, text, message):
     with pytest.raises(InputError, match=message):
         study("hours = 2\n" + text)
+
+
+def test_a_source_without_a_reservoir_is_refused(study):
+    tank = MAIN.replace("[RESERVOIRS]\nworks 50", "[TANKS]\nworks 50 5 0 10 30 0")
+    with pytest.raises(InputError, match="has none"):
+        study("hours = 2\nsource = 1", tank)
