@@ -21,5 +21,5 @@ def draw(rows: list[Row], path: Path) -> None:
     axis.set_yticks(range(len(rows)), [f"{row.work} / {row.against}" for row in rows], fontsize=8)
     axis.axvline(1, color="black", linewidth=1)
     axis.set(xscale="log", xlabel="lead over the target (1 = just met)")
-    axis.margins(x=0.25)
+    axis.margins(x=0.4, y=0.01)
     figure.savefig(path, dpi=110)

@@ -2,16 +2,15 @@
 
 import importlib.util
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from benchmarks.compressors import CORRELATION, LEVEL, STD
 from benchmarks.harness import Options, Row, check_agreement, timed
+from benchmarks.process import run_module
 
 _RATIOS = ", ".join(
     f'{{ name = "ratio.compressorStation_{number}", min = 1, max = 1.5 }}' for number in (1, 3, 6)
@@ -83,21 +82,7 @@ def _study(name: str, text: str, network: Path, target: float | None = None) -> 
 
 def _command(work: str, words: list[str], target: float | None) -> tuple[Row, Any]:
     with tempfile.TemporaryDirectory() as folder:
-
-        def run() -> tuple[Any, float]:
-            child = subprocess.Popen(
-                [sys.executable, "-m", "probjax", *words, "--json"],
-                env=os.environ | {"PROBJAX_CACHE": folder},
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-            )
-            with child.stdout as output:
-                printed = output.read()
-            _, status, usage = os.wait4(child.pid, 0)
-            if status:
-                raise AssertionError(f"{work} failed: {printed[:300].decode()}")
-            return json.loads(printed), usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
+        run = partial(run_module, ["probjax", *words, "--json"], PROBJAX_CACHE=folder)
         (cold, (result, peak)), (cached, _) = timed(run), timed(run)
-    details = {"cached_s": cached, "peak_gb": peak / 1e9}
+    details = {"cached_s": cached, "peak_gb": peak}
     return Row(work, "cold start", cold, target, True, "s", details), result
