@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
 EXTRAS := water,plot,notebooks,test
 
-.PHONY: demo test lint docs notebooks bench wheel-check test-oldest test-newest
+.PHONY: demo test test-all lint docs notebooks bench wheel-check test-oldest test-newest
 
 demo: $(VENV)/.core
 	$(BIN)/probjax run
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.dev
+	$(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

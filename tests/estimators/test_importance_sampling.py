@@ -41,6 +41,7 @@ def test_both_sides_of_a_symmetric_output_are_found():
     assert slope == pytest.approx(-norm.pdf(5) / 5, rel=0.25)
 
 
+@pytest.mark.slow
 def test_it_optimises_to_one_in_a_million():
     constraint = pj.ChanceConstraint(one_pipe(), 1 - 1e-6)
     estimator = pj.ImportanceSampling(2**14, points="sobol")

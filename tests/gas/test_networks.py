@@ -62,6 +62,7 @@ def test_gaslib_states_and_convergence(shared, size):
 
 
 @pytest.mark.parametrize(("size", "compressibility"), [(24, "aga"), (582, "papay"), (4197, 0.9)])
+@pytest.mark.slow
 def test_gaslib_with_resistors(shared, size, compressibility):
     net, settings = study(shared, size)
     models = {"ignore_resistors": False, "compressibility": compressibility}

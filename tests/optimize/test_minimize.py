@@ -38,6 +38,7 @@ def negative_sum(x):
 
 @pytest.mark.heavy
 @pytest.mark.parametrize("start", [0.0, 30.0])
+@pytest.mark.slow
 def test_norm_problem(start):
     event = pj.Event(squared_norms, pj.Gaussian(np.zeros(100), std=1), upper=100.0)
     constraint = pj.ChanceConstraint(event, 0.9)
@@ -148,6 +149,7 @@ def test_pytrees_bad_scales_and_several_constraints_under_vmap():
 
 
 @pytest.mark.parametrize("over_time", ["each", "average"])
+@pytest.mark.slow
 def test_constraints_in_time(over_time):
     means = np.array([0.0, 1.0, 0.5])
     event = pj.Event(

@@ -28,6 +28,7 @@ def cheapest(estimator, cost):
     )
 
 
+@pytest.mark.slow
 def test_kde_sensitivities_are_those_of_its_own_optimum():
     def solved(cost):
         solution = cheapest(pj.KDE(4096), cost)
@@ -38,6 +39,7 @@ def test_kde_sensitivities_are_those_of_its_own_optimum():
     np.testing.assert_allclose(both(2.0)[1], differences, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_curvature_in_kinks_is_not_missed():
     def exact(cost):
         def equations(x):

@@ -13,10 +13,17 @@ from probjax.cli import paper as command
 from probjax.paper import tables
 from tests.cases import KEY
 
+pytestmark = pytest.mark.heavy
+
+
+class Tables(dict):
+    def __missing__(self, name):
+        return self.setdefault(name, tables.table(name, KEY))
+
 
 @pytest.fixture(scope="module")
 def ours():
-    return {name: tables.table(name, KEY) for name in tables.CASES}
+    return Tables()
 
 
 def test_spheric_radial_decomposition_is_exact_on_the_trees(ours):
@@ -33,8 +40,16 @@ def test_spheric_radial_decomposition_is_exact_on_the_trees(ours):
         ("example1", {"mc": 82.748, "kde": 82.59}),
         ("example2", {"mc": 74.952, "kde": 74.40, "kde_univariate": 74.66}),
         ("example3", {"mc": 74.35, "srd": 74.35, "kde": 74.07, "kde_univariate": 74.22}),
-        ("gaslib11", {"mc": 35.86, "srd": 35.86, "kde": 34.72, "kde_univariate": 35.48}),
-        ("water", {"mc": 24.7, "srd": 24.7, "kde": 21.6, "kde_univariate": 23.6}),
+        pytest.param(
+            "gaslib11",
+            {"mc": 35.86, "srd": 35.86, "kde": 34.72, "kde_univariate": 35.48},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "water",
+            {"mc": 24.7, "srd": 24.7, "kde": 21.6, "kde_univariate": 23.6},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_probabilities(ours, name, percent):
@@ -57,9 +72,11 @@ def test_probabilities(ours, name, percent):
         ("water", [5.7824, 6.3905, 2.5137], 4, [5.932, 6.556, 2.639], [5.965, 6.588, 2.644]),
     ],
 )
+@pytest.mark.slow
 def test_optima_by_both_routes(ours, name, deterministic, digits, optimum, with_kde):
     table = ours[name]
     assert table["converged"]
+    assert table["derivative_error"] < 1e-10
     np.testing.assert_allclose(
         table["deterministic"], deterministic, atol=0.5 * 10**-digits, rtol=0
     )
@@ -69,15 +86,16 @@ def test_optima_by_both_routes(ours, name, deterministic, digits, optimum, with_
 
 
 def test_autodiff_equals_the_hand_derivatives(ours):
-    for name in ("example3", "gaslib11", "water"):
-        assert ours[name]["derivative_error"] < 1e-10
+    assert ours["example3"]["derivative_error"] < 1e-10
     assert ours["example2"]["inlet_derivative_error"] < 1e-10
 
 
+@pytest.mark.slow
 def test_the_command_prints_both_sets_of_figures(ours, monkeypatch, capsys):
-    monkeypatch.setattr(tables, "table", lambda name, key: ours[name])
+    done = {name: ours[name] for name in tables.CASES}
+    monkeypatch.setattr(tables, "table", lambda name, key: done[name])
     assert command.run(as_json=True) == 0
-    assert json.loads(capsys.readouterr().out) == ours
+    assert json.loads(capsys.readouterr().out) == done
     assert command.run(as_json=False) == 0
     assert "37.78%" in capsys.readouterr().out
 

@@ -118,6 +118,7 @@ def test_least_compression_on_gaslib_40(shared):
     assert result.verified.value == pytest.approx(0.9, abs=0.005)
 
 
+@pytest.mark.slow
 def test_least_pressure_on_the_history_of_gaslib_134(shared):
     result = Study(shared / "studies/gaslib-134-history.toml").run()
     assert result.status == "optimal"
