@@ -67,7 +67,7 @@ def opened(text: str, label: str) -> Iterator[Project]:
     text = _for_engine(text, label)
     with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(prefix="probjax-") as folder:
         source, report = Path(folder, "network.inp"), Path(folder, "report.txt")
-        source.write_text(text, encoding="utf-8")
+        source.write_text(_junctions_first(text), encoding="utf-8")
         numbers = locale.setlocale(locale.LC_NUMERIC)
         _, handle = engine.EN_createproject()
         project, failure = Project(engine, handle), None
@@ -118,6 +118,12 @@ def _for_engine(text: str, label: str) -> str:
             "In EPANET, choose File > Export > Network."
         )
     return "\n".join(lines) + "\n"
+
+
+def _junctions_first(text: str) -> str:
+    """The engine finds a tank by the junctions read so far, and would write past its tanks."""
+    sections = re.split(r"^(?=\[)", text, flags=re.MULTILINE)
+    return "".join(sorted(sections, key=lambda section: not section.upper().startswith("[JUNC")))
 
 
 def _details(report: Path, text: str) -> str:

@@ -148,6 +148,16 @@ def test_what_cannot_be_done_is_refused_by_name(read, more, message, cure):
         assert read(town(more), **cure).links
 
 
+def test_a_junction_listed_after_the_reactions_leaves_the_tanks_decay_alone(read):
+    def decay(more):
+        return {
+            node.name: node.bulk_decay for node in read(town(more)).nodes if node.kind == "tank"
+        }
+
+    late = "[JUNCTIONS]\nlate 1 0\n[PIPES]\nspur north late 10 100 100"
+    assert decay(late) == decay("")
+
+
 def test_order_zero_without_coefficients_is_no_reaction(read):
     text = TOWN.replace("[REACTIONS]", "[TITLE]") + "[REACTIONS]\nORDER BULK 0\nORDER WALL 0\n"
     assert not any(link.bulk_decay or link.wall_decay for link in read(text).links)
