@@ -17,7 +17,7 @@ from probjax.estimators.estimate import Estimate
 from probjax.estimators.model import Limits, Model, is_defined
 from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
 from probjax.traced import frozen
-from probjax.uncertainty.empirical import Empirical
+from probjax.uncertainty.empirical import recorded_leaves
 from probjax.uncertainty.points import PointKind, checked_count
 
 
@@ -65,8 +65,7 @@ class Estimator(eqx.Module):
         return draws.for_many_decisions(x)
 
     def require_continuous(self, model: Model) -> None:
-        parts = jax.tree.leaves(model.distribution, lambda part: isinstance(part, Empirical))
-        if any(isinstance(part, Empirical) for part in parts):
+        if any(recorded_leaves(model.distribution)):
             raise InputError(
                 f"{type(self).__name__} needs a continuous distribution, and Empirical is not one. "
                 "Use MarginKDE, or fit a distribution with Gaussian.fit."

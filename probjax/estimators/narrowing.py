@@ -1,11 +1,10 @@
 """A kernel takes the margins' density as smooth. Where it is not, the bandwidth must shrink."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from probjax.uncertainty.distribution import Distribution
-from probjax.uncertainty.empirical import Empirical
+from probjax.uncertainty.empirical import recorded_leaves
 
 Margins = Float[Array, "group samples"]
 
@@ -20,7 +19,7 @@ def narrowing(margins: Margins, bandwidth: Array, distribution: Distribution) ->
     """A factor for the bandwidth: a power of 1/4."""
     steps = _for_a_crowd(margins)
     # Recorded rows all repeat, and smoothing over them is the point.
-    if not _is_recorded(distribution):
+    if not all(recorded_leaves(distribution)):
         steps = jnp.maximum(steps, _for_ties(margins, bandwidth))
     return 0.25**steps
 
@@ -39,8 +38,3 @@ def _for_ties(margins: Margins, bandwidth: Array) -> Float[Array, ""]:
     first, last = ordered[:, : 1 - _TIED], ordered[:, _TIED - 1 :]
     nearest = jnp.min(jnp.abs(first), where=first == last, initial=jnp.inf)
     return jnp.clip(jnp.ceil(jnp.log(_CLEAR * bandwidth / nearest) / jnp.log(4.0)), 0, _MOST_STEPS)
-
-
-def _is_recorded(distribution: Distribution) -> bool:
-    parts = jax.tree.leaves(distribution, lambda part: isinstance(part, Empirical))
-    return all(isinstance(part, Empirical) for part in parts)

@@ -1,5 +1,6 @@
 """Recorded observations as a distribution."""
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
@@ -34,3 +35,9 @@ class Empirical(Distribution):
     def transform(self, normal: Float[Array, " 1"]) -> Float[Array, " size"]:
         count = len(self.rows)
         return self.rows[jnp.minimum((ndtr(normal[0]) * count).astype(jnp.int32), count - 1)]
+
+
+def recorded_leaves(distribution: Distribution) -> list[bool]:
+    """For each leaf of a distribution, whether it is a whole `Empirical`."""
+    leaves = jax.tree.leaves(distribution, lambda part: isinstance(part, Empirical))
+    return [isinstance(leaf, Empirical) for leaf in leaves]
