@@ -1,10 +1,11 @@
 """Stationary, isothermal gas flow on trees and meshed networks."""
 
-from probjax.gas.elements import Arc, Gas, Loss, Node
+from probjax.gas.elements import Arc, Loss, Node
 from probjax.gas.network import Network, Operation
-from probjax.gas.quadratic import quadratic_pressures
-from probjax.gas.simulator import Simulator
-from probjax.gas.state import State, Status
+from probjax.gas.properties import Gas
+from probjax.gas.stationary.quadratic import quadratic_pressures
+from probjax.gas.stationary.simulator import Simulator
+from probjax.gas.stationary.state import State, Status
 
 __all__ = [
     "Arc",

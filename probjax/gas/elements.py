@@ -1,84 +1,13 @@
 """The parts of a gas network, in bar (absolute), kg/s, metres and kelvin."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 from probjax.errors import InputError, unknown
+from probjax.gas.checks import check_numbers, check_order
 
 NODE_KINDS = ("entry", "exit", "junction")
 ARC_KINDS = ("pipe", "short_pipe", "valve", "control_valve", "compressor", "resistor")
-
-
-def _check_numbers(
-    owner: Any,
-    label: str,
-    positive: Iterable[str] = (),
-    non_negative: Iterable[str] = (),
-    finite: Iterable[str] = (),
-    limits: Iterable[str] = (),
-) -> None:
-    """Check the named fields of a frozen record, and store them as plain floats."""
-    rules = (
-        (positive, "a positive number", lambda value: 0 < value < math.inf),
-        (non_negative, "a number that is not negative", lambda value: 0 <= value < math.inf),
-        (finite, "a finite number", math.isfinite),
-        (limits, "a number", lambda value: not math.isnan(value)),
-    )
-    for names, wanted, holds in rules:
-        for name in names:
-            given: Any = getattr(owner, name)
-            if given is None and owner.__dataclass_fields__[name].default is None:
-                continue
-            try:
-                value = float(math.nan if given is None else given)
-            except (TypeError, ValueError):
-                value = math.nan
-            if not holds(value):
-                raise InputError(f"{label} has {name} = {given!r}. Give {wanted}.")
-            object.__setattr__(owner, name, value)
-
-
-def _check_order(label: str, quantity: str, lower: float, upper: float) -> None:
-    if lower > upper:
-        raise InputError(
-            f"{label} has crossed limits: {quantity}_min {lower:g} is above "
-            f"{quantity}_max {upper:g}. Swap or widen them."
-        )
-
-
-@dataclass(frozen=True)
-class Gas:
-    """The gas, which is the same everywhere. The defaults are a typical natural gas.
-
-    Attributes:
-        molar_mass: kg/kmol.
-        temperature: K.
-        norm_density: kg/m³ at norm conditions; converts norm volumes to mass.
-        critical_pressure: Pseudocritical pressure in bar.
-        critical_temperature: Pseudocritical temperature in K.
-        viscosity: Pa·s.
-        isentropic_exponent: For compressor power.
-    """
-
-    molar_mass: float = 18.0
-    temperature: float = 283.15
-    norm_density: float = 0.805
-    critical_pressure: float = 46.0
-    critical_temperature: float = 200.0
-    viscosity: float = 1.1e-5
-    isentropic_exponent: float = 1.3
-
-    def __post_init__(self) -> None:
-        _check_numbers(self, "The gas", positive=[each.name for each in fields(self)])
-        if self.isentropic_exponent <= 1:
-            raise InputError("The gas needs an isentropic_exponent above 1, such as 1.3.")
-
-    @property
-    def specific_constant(self) -> float:
-        """The specific gas constant in J/(kg·K)."""
-        return 8314.462618 / self.molar_mass
 
 
 @dataclass(frozen=True)
@@ -107,10 +36,10 @@ class Node:
         label = f"Node {self.name!r}"
         if self.kind not in NODE_KINDS:
             raise unknown(f"kind of node {self.name!r}:", self.kind, NODE_KINDS)
-        _check_numbers(
+        check_numbers(
             self, label, finite=("load", "height"), limits=("pressure_min", "pressure_max")
         )
-        _check_order(label, "pressure", self.pressure_min, self.pressure_max)
+        check_order(label, "pressure", self.pressure_min, self.pressure_max)
 
 
 @dataclass(frozen=True)
@@ -128,7 +57,7 @@ class Loss:
     pressure: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_numbers(self, "A loss", positive=["diameter"], non_negative=("drag", "pressure"))
+        check_numbers(self, "A loss", positive=["diameter"], non_negative=("drag", "pressure"))
         if self.drag and self.diameter is None:
             raise InputError("A loss with a drag factor needs a diameter. Give it in metres.")
         if self.drag and self.pressure:
@@ -175,14 +104,14 @@ class Arc:
         if self.kind not in ARC_KINDS:
             raise unknown(f"kind of arc {self.name!r}:", self.kind, ARC_KINDS)
         label = f"{self.kind.replace('_', ' ').capitalize()} {self.name!r}"
-        _check_numbers(
+        check_numbers(
             self,
             label,
             positive=["diameter"],
             non_negative=("length", "roughness", "resistance", "drag"),
             limits=("flow_min", "flow_max"),
         )
-        _check_order(label, "flow", self.flow_min, self.flow_max)
+        check_order(label, "flow", self.flow_min, self.flow_max)
         if self.start == self.end:
             raise InputError(f"{label} starts and ends at {self.start!r}. Remove or reconnect it.")
         stations = ("compressor", "control_valve")

@@ -11,7 +11,8 @@ import numpy as np
 
 from probjax import display
 from probjax.errors import InputError, unknown
-from probjax.gas.elements import Arc, Gas, Node
+from probjax.gas.elements import Arc, Node
+from probjax.gas.properties import Gas
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import numpy as np
 
 from probjax.formats.names import Names, keyword
 from probjax.gas import Network, Simulator, laws
-from probjax.gas.topology import listed
+from probjax.gas.compressibility import COMPRESSIBILITY
+from probjax.gas.stationary.topology import listed
 from probjax.studies import gas_limits
 from probjax.studies.records import Variable
 from probjax.studies.section import Section
@@ -137,7 +138,7 @@ def build_simulator(
 def _compressibility(table: Section) -> float | str | None:
     given = table.raw("compressibility")
     if isinstance(given, str) and keyword(given)[:1].isalpha():
-        return table.choice("compressibility", laws.COMPRESSIBILITY)
+        return table.choice("compressibility", COMPRESSIBILITY)
     return table.number("compressibility", None, above=0, most=2)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from probjax.formats.history import History, nominations, read_history
 from probjax.formats.names import Names
 from probjax.gas import Network
-from probjax.gas.topology import listed
+from probjax.gas.stationary.topology import listed
 from probjax.studies.gas_network import read_nodes
 from probjax.studies.section import Section
 from probjax.uncertainty.copula import LogNormal, TruncatedGaussian

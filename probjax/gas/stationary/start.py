@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from jax import Array
 from scipy.sparse.linalg import splu
 
-from probjax.gas.loops import Loops
-from probjax.gas.sparse import Operator
+from probjax.gas.stationary.loops import Loops
+from probjax.gas.stationary.sparse import Operator
 
 _STEPS = 60
 _MOST_INVERTED = 64

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from probjax.gas.branches import Branches, Terms
-from probjax.gas.columns import columnwise
-from probjax.gas.loops import Loops
-from probjax.gas.sparse import Operator
-from probjax.gas.start import Start
+from probjax.gas.stationary.branches import Branches, Terms
+from probjax.gas.stationary.columns import columnwise
+from probjax.gas.stationary.loops import Loops
+from probjax.gas.stationary.sparse import Operator
+from probjax.gas.stationary.start import Start
 
 MOST_STEPS = 100
 _PLAIN_STEPS = 4

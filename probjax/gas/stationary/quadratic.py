@@ -6,8 +6,8 @@ from jax import Array
 from jaxtyping import Float
 
 from probjax.errors import InputError
-from probjax.gas.simulator import Simulator, Values
-from probjax.gas.topology import listed
+from probjax.gas.stationary.simulator import Simulator, Values
+from probjax.gas.stationary.topology import listed
 
 
 def quadratic_pressures(

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from probjax.gas.elimination import Elimination
-from probjax.gas.levels import Levels
-from probjax.gas.sparse import Operator, matrix, path_sums, selection
-from probjax.gas.topology import Cycle, Forest
+from probjax.gas.stationary.elimination import Elimination
+from probjax.gas.stationary.levels import Levels
+from probjax.gas.stationary.sparse import Operator, matrix, path_sums, selection
+from probjax.gas.stationary.topology import Cycle, Forest
 
 
 def cycle_matrix(cycles: Sequence[Cycle], links: int) -> sp.csr_array:

@@ -12,17 +12,17 @@ from jax import Array
 
 from probjax.errors import InputError
 from probjax.gas import laws
-from probjax.gas.branches import Branches
-from probjax.gas.columns import columnwise
-from probjax.gas.delivery import Flows, Stations, steady_load
-from probjax.gas.levels import Level, Levels
-from probjax.gas.loops import Loops, Sweep
 from probjax.gas.network import Network, Operation
-from probjax.gas.newton import Newton, Problem, Unknowns
-from probjax.gas.sparse import Operator, selection
-from probjax.gas.start import Start
-from probjax.gas.state import State, Status
-from probjax.gas.topology import Forest, expand, listed
+from probjax.gas.stationary.branches import Branches
+from probjax.gas.stationary.columns import columnwise
+from probjax.gas.stationary.delivery import Flows, Stations, steady_load
+from probjax.gas.stationary.levels import Level, Levels
+from probjax.gas.stationary.loops import Loops, Sweep
+from probjax.gas.stationary.newton import Newton, Problem, Unknowns
+from probjax.gas.stationary.sparse import Operator, selection
+from probjax.gas.stationary.start import Start
+from probjax.gas.stationary.state import State, Status
+from probjax.gas.stationary.topology import Forest, expand, listed
 
 _HUGE = 1e12
 _NUMBERS_IN_CACHE = 12_000

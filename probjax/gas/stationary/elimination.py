@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.gas.sparse import apart, take_rows
+from probjax.gas.stationary.sparse import apart, take_rows
 
 _ZERO, _ONE = 0, 1
 _MOST_UNROLLED = 32

@@ -10,12 +10,12 @@ from jax import Array
 from scipy.sparse.linalg import splu
 
 from probjax.gas import laws
-from probjax.gas.branches import Branches
 from probjax.gas.elements import Loss
-from probjax.gas.loops import Loops, Sweep, cycle_matrix
 from probjax.gas.network import Network
-from probjax.gas.sparse import Operator, selection
-from probjax.gas.topology import Forest, Link
+from probjax.gas.stationary.branches import Branches
+from probjax.gas.stationary.loops import Loops, Sweep, cycle_matrix
+from probjax.gas.stationary.sparse import Operator, selection
+from probjax.gas.stationary.topology import Forest, Link
 
 
 class Flows:

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
 
-from probjax.gas.sparse import apart
+from probjax.gas.stationary.sparse import apart
 
 _VECTOR = 8
 _FEW_BLOCKS, _FEW_SAMPLES = 16, 1024  # Cutting up so little costs more than it saves.

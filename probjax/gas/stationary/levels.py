@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from probjax.gas.sparse import Operator, matrix, selection
-from probjax.gas.topology import Forest
+from probjax.gas.stationary.sparse import Operator, matrix, selection
+from probjax.gas.stationary.topology import Forest
 
 _ROUNDING = 1e-12
 

@@ -13,10 +13,11 @@ from jaxtyping import Float
 
 from probjax.errors import InputError, unknown
 from probjax.gas import laws
-from probjax.gas.model import Inputs, Model
+from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network, Operation
-from probjax.gas.state import State, Status
-from probjax.gas.topology import listed
+from probjax.gas.stationary.model import Inputs, Model
+from probjax.gas.stationary.state import State, Status
+from probjax.gas.stationary.topology import listed
 
 Values = Any  # An array, or a dictionary of scalars by name.
 
@@ -295,8 +296,8 @@ def _check_models(network: Network, operation: Operation) -> None:
     model: Any = operation.compressibility
     highest = max([*operation.pressure.values(), *operation.outlet_pressure.values()])
     if isinstance(model, str):
-        if model not in laws.COMPRESSIBILITY:
-            raise unknown("compressibility", model, laws.COMPRESSIBILITY)
-        _positive(f"At {highest:g} bar, z", laws.COMPRESSIBILITY[model](network.gas, highest))
+        if model not in COMPRESSIBILITY:
+            raise unknown("compressibility", model, COMPRESSIBILITY)
+        _positive(f"At {highest:g} bar, z", COMPRESSIBILITY[model](network.gas, highest))
     else:
         _positive("The compressibility", model(highest) if callable(model) else model)

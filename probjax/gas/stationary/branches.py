@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from probjax.gas import laws
+from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network, Operation
-from probjax.gas.sparse import Operator, selection
-from probjax.gas.topology import Link
+from probjax.gas.stationary.sparse import Operator, selection
+from probjax.gas.stationary.topology import Link
 
 
 class Terms(NamedTuple):
@@ -45,7 +46,7 @@ class Branches:
     ) -> "Branches":
         gas, model = network.gas, operation.compressibility
         if isinstance(model, str):
-            model = partial(laws.COMPRESSIBILITY[model], gas)
+            model = partial(COMPRESSIBILITY[model], gas)
         real_gas = model if callable(model) else None
         typical = float(model(max(operation.pressure.values())) if callable(model) else model)
         names = ("given", "wall", "fittings", "rise", "drag", "loss", "roughness", "diameter")

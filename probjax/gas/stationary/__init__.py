@@ -1,0 +1,1 @@
+"""Flow that does not change in time."""
