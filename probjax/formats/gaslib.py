@@ -30,6 +30,13 @@ _GAS = {
     "critical_pressure": ("pseudocriticalPressure", _PRESSURE),
     "critical_temperature": ("pseudocriticalTemperature", _TEMPERATURE),
 }
+_ARC_LIMITS = {
+    "pressure_max": ("pressureMax", _PRESSURE),
+    "inlet_pressure_min": ("pressureInMin", _PRESSURE),
+    "outlet_pressure_max": ("pressureOutMax", _PRESSURE),
+    "drop_min": ("pressureDifferentialMin", _PRESSURE_DIFFERENCE),
+    "drop_max": ("pressureDifferentialMax", _PRESSURE_DIFFERENCE),
+}
 _NODES = {"source": "entry", "sink": "exit", "innode": "junction"}
 _ARCS = {
     "pipe": "pipe",
@@ -52,7 +59,9 @@ def read_gaslib(net: str | PathLike[str], scn: str | PathLike[str] | None = None
         if nodes is None or arcs is None:
             raise InputError("There are no <nodes> and <connections>. Give a GasLib .net file.")
         gas = _gas(nodes.findall("source"))
-        network = Network(tuple(map(_node, nodes)), tuple(_arc(arc, gas) for arc in arcs), gas)
+        network = Network(
+            tuple(_node(node, gas) for node in nodes), tuple(_arc(arc, gas) for arc in arcs), gas
+        )
     if scn is None:
         return network
     root = read_xml(Path(scn))
@@ -143,7 +152,7 @@ def _gas(sources: list[Element]) -> Gas:
     )
 
 
-def _node(element: Element) -> Node:
+def _node(element: Element, gas: Gas) -> Node:
     if element.tag not in _NODES:
         raise unknown("kind of node", element.tag, _NODES)
     try:
@@ -157,7 +166,15 @@ def _node(element: Element) -> Node:
         pressure_min=_quantity(element, "pressureMin", _PRESSURE, 0.0),
         pressure_max=_quantity(element, "pressureMax", _PRESSURE, math.inf),
         position=position,
+        **_flow_limits(element, gas),
     )
+
+
+def _flow_limits(element: Element, gas: Gas) -> dict[str, Any]:
+    return {
+        "flow_min": _quantity(element, "flowMin", _flow_units(gas), -math.inf),
+        "flow_max": _quantity(element, "flowMax", _flow_units(gas), math.inf),
+    }
 
 
 def _loss(element: Element, side: str) -> Loss:
@@ -182,13 +199,15 @@ def _arc(element: Element, gas: Gas) -> Arc:
         details["loss"] = _loss(element, "")
     elif kind in ("compressor", "control_valve"):
         details = {"inlet_loss": _loss(element, "In"), "outlet_loss": _loss(element, "Out")}
+    for name, (tag, units) in _ARC_LIMITS.items():
+        if element.find(tag) is not None:
+            details[name] = _quantity(element, tag, units)
     return Arc(
         _attribute(element, "id"),
         _attribute(element, "from"),
         _attribute(element, "to"),
         kind,
-        flow_min=_quantity(element, "flowMin", _flow_units(gas), -math.inf),
-        flow_max=_quantity(element, "flowMax", _flow_units(gas), math.inf),
+        **_flow_limits(element, gas),
         **details,
     )
 

@@ -1,7 +1,7 @@
 """The parts of a gas network, in bar (absolute), kg/s, metres and kelvin."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from probjax.errors import InputError, unknown
 from probjax.gas.checks import check_numbers, check_order
@@ -22,6 +22,8 @@ class Node:
         pressure_min: bar.
         pressure_max: bar.
         position: (x, y), for drawing only.
+        flow_min: The least that an entry supplies, or an exit takes, in kg/s.
+        flow_max: The most.
     """
 
     name: str
@@ -31,14 +33,16 @@ class Node:
     pressure_min: float = 0.0
     pressure_max: float = math.inf
     position: tuple[float, float] | None = None
+    flow_min: float = -math.inf
+    flow_max: float = math.inf
 
     def __post_init__(self) -> None:
         label = f"Node {self.name!r}"
         if self.kind not in NODE_KINDS:
             raise unknown(f"kind of node {self.name!r}:", self.kind, NODE_KINDS)
-        check_numbers(
-            self, label, finite=("load", "height"), limits=("pressure_min", "pressure_max")
-        )
+        limits = ("pressure_min", "pressure_max", "flow_min", "flow_max")
+        check_numbers(self, label, finite=("load", "height"), limits=limits)
+        check_order(label, "flow", self.flow_min, self.flow_max)
         check_order(label, "pressure", self.pressure_min, self.pressure_max)
 
 
@@ -83,6 +87,11 @@ class Arc:
         outlet_loss: Lost behind it.
         flow_min: kg/s.
         flow_max: kg/s.
+        pressure_max: The bar that a pipe can bear.
+        inlet_pressure_min: bar at the start of a compressor or control valve, while it runs.
+        outlet_pressure_max: bar at its end.
+        drop_min: The bar that a control valve takes away while it runs, without its losses.
+        drop_max: The same; and for a closed valve, the difference that it can bear.
     """
 
     name: str
@@ -99,6 +108,11 @@ class Arc:
     outlet_loss: Loss | None = None
     flow_min: float = -math.inf
     flow_max: float = math.inf
+    pressure_max: float = math.inf
+    inlet_pressure_min: float = 0.0
+    outlet_pressure_max: float = math.inf
+    drop_min: float = -math.inf
+    drop_max: float = math.inf
 
     def __post_init__(self) -> None:
         if self.kind not in ARC_KINDS:
@@ -109,8 +123,9 @@ class Arc:
             label,
             positive=["diameter"],
             non_negative=("length", "roughness", "resistance", "drag"),
-            limits=("flow_min", "flow_max"),
+            limits=[each.name for each in fields(self) if each.name.endswith(("_min", "_max"))],
         )
+        check_order(label, "drop", self.drop_min, self.drop_max)
         check_order(label, "flow", self.flow_min, self.flow_max)
         if self.start == self.end:
             raise InputError(f"{label} starts and ends at {self.start!r}. Remove or reconnect it.")
