@@ -37,7 +37,7 @@ def _to_a_standard_error(options: Options) -> Iterator[Row]:
     directions = 2048
     while (ours := partial(estimate, directions))(KEY)[1] > _ACCURACY:
         directions *= 2
-    cost = options.cost(ours, KEY, soon=False)
+    cost = options.cost(ours, KEY, quick_compile=False)
     shrink = 10 if options.quick else 1
     peers = {
         "OpenTURNS directional sampling": (_directional_sampling(5_000 // shrink), 1_000),
@@ -131,7 +131,11 @@ def _water(options: Options) -> Row:
 
     mine, peer = race(partial(ours, KEY), theirs)
     check_agreement(mine.answer, peer.answer, 4 * math.sqrt(2 * 0.25 / samples), "water network")
-    details = {"ours_s": mine.warm, "theirs_s": peer.warm, **options.cost(ours, KEY, soon=False)}
+    details = {
+        "ours_s": mine.warm,
+        "theirs_s": peer.warm,
+        **options.cost(ours, KEY, quick_compile=False),
+    }
     return Row(
         "the paper's water network, 1e5 samples",
         "vectorised NumPy",

@@ -25,14 +25,16 @@ class Options:
     profile: bool = False
 
     def cost(
-        self, function: Callable[..., Any], *arguments: Any, soon: bool | None = None
+        self, function: Callable[..., Any], *arguments: Any, quick_compile: bool | None = None
     ) -> dict[str, float | str]:
         """Compile time, the peak memory that XLA plans for one call, and a profile if asked for.
 
-        With `soon`, it is compiled as an outermost call of `probability` or `minimize` is.
+        With `quick_compile`, it is compiled as an outermost call of `probability` or `minimize` is.
         """
         jax.clear_caches()
-        jitted = jax.jit(function, compiler_options=None if soon is None else xla_options(soon))
+        jitted = jax.jit(
+            function, compiler_options=None if quick_compile is None else xla_options(quick_compile)
+        )
         tracing, lowered = timed(lambda: jitted.lower(*arguments))
         seconds, compiled = timed(lowered.compile)
         memory = compiled.memory_analysis()

@@ -43,7 +43,7 @@ def _whole_optimisation(problem: Compressors, samples: int, options: Options) ->
         peer,
         theirs.warm / mine.warm,
         20,
-        details=details | options.cost(ours, KEY, soon=True),
+        details=details | options.cost(ours, KEY, quick_compile=True),
     )
     details = {"ours_s": mine.cold, "theirs_s": theirs.cold}
     yield Row(f"{work}, cold", peer, theirs.cold / mine.cold, 1, details=details)

@@ -15,26 +15,26 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @functools.cache
-def xla_options(soon: bool) -> dict[str, Any]:
+def xla_options(quick_compile: bool) -> dict[str, Any]:
     """XLA leaves AVX-512 unused unless asked. Its older emitters compile in half the time."""
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     # Later versions have only the new emitters, and refuse the option.
-    if soon and importlib.metadata.version("jaxlib").startswith("0.10."):
+    if quick_compile and importlib.metadata.version("jaxlib").startswith("0.10."):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
-def with_options(function: Callable[..., Any], *, soon: bool) -> Any:
+def with_options(function: Callable[..., Any], *, quick_compile: bool) -> Any:
     """`eqx.filter_jit` for a call that is known to be outermost."""
-    return eqx.filter_jit(function, compiler_options=xla_options(soon))  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(function, compiler_options=xla_options(quick_compile))  # pyright: ignore[reportCallIssue]
 
 
-def compiled(*, soon: bool) -> Callable[[Function], Function]:
-    """Like `eqx.filter_jit`. Choose `soon` where compiling takes longer than running."""
+def compiled(*, quick_compile: bool) -> Callable[[Function], Function]:
+    """Like `eqx.filter_jit`. Choose `quick_compile` where compiling takes longer than running."""
 
     def decorate(function: Function) -> Any:
         inner = eqx.filter_jit(function)
-        outermost = functools.cache(lambda: with_options(function, soon=soon))
+        outermost = functools.cache(lambda: with_options(function, quick_compile=quick_compile))
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
@@ -47,7 +47,9 @@ def compiled(*, soon: bool) -> Callable[[Function], Function]:
 
 def tune_process() -> None:
     """For a program that mostly compiles, and has the process to itself. Call it first of all."""
-    flags = [f"--{name}={str(value).lower()}" for name, value in xla_options(soon=True).items()]
+    flags = [
+        f"--{name}={str(value).lower()}" for name, value in xla_options(quick_compile=True).items()
+    ]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # Tracing makes millions of objects, and the collector would keep going through all of them.

@@ -65,7 +65,7 @@ def probability(
     return estimate
 
 
-@compiled(soon=False)
+@compiled(quick_compile=False)
 def _probability(
     event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Estimate:
@@ -96,7 +96,7 @@ def density(
     return _density(event, float_tree(x), floats(at, "points"), estimator, key)
 
 
-@compiled(soon=False)
+@compiled(quick_compile=False)
 def _density(
     event: Event, x: PyTree, at: Array, estimator: KDE | MarginKDE, key: PRNGKeyArray
 ) -> Array:

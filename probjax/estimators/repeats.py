@@ -72,7 +72,7 @@ def repeat(
     return _repeat(event, float_tree(x), chosen(estimator), key, runs, confidence)
 
 
-@compiled(soon=False)
+@compiled(quick_compile=False)
 def _repeat(
     event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, runs: int, confidence: float
 ) -> Runs:

@@ -135,7 +135,7 @@ def backtest(
     return _backtest(event, frozen(float_tree(x)), frozen(rows), floats(confidence))
 
 
-@compiled(soon=False)
+@compiled(quick_compile=False)
 def _verify(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
@@ -147,7 +147,7 @@ def _verify(
     return _summary(draws.model, counts, count, confidence)
 
 
-@compiled(soon=True)
+@compiled(quick_compile=True)
 def _verify_weighted(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
@@ -177,7 +177,7 @@ def _verify_weighted(
     return Verification(value, lower, upper, count, undefined, below, above, None, model.names)
 
 
-@compiled(soon=True)
+@compiled(quick_compile=True)
 def _backtest(event: Event, x: PyTree, rows: PyTree, confidence: Array) -> Verification:
     model = frozen(Model(event, x))
     sample = jax.eval_shape(model.distribution.transform, jnp.zeros(model.distribution.dimension))

@@ -122,7 +122,7 @@ def check_resolution(estimator: Estimator, level: float) -> None:
         )
 
 
-@compiled(soon=True)
+@compiled(quick_compile=True)
 def _minimize(
     objective: Callable[[PyTree], Any],
     x0: PyTree,

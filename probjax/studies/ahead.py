@@ -25,5 +25,5 @@ def compile_ahead(
 
     Tracing stays in this thread, because JAX's settings and Python's warnings belong to it.
     """
-    compiled = pool.submit(with_options(function, soon=True).lower(*example).compile)
+    compiled = pool.submit(with_options(function, quick_compile=True).lower(*example).compile)
     return lambda *arguments: compiled.result()(*arguments)
