@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from probjax.errors import InputError
+from probjax.unstable import is_traced
 
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value in NumPy, or None while it is traced. Checks on input can only see the former."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # pyright: ignore[reportAttributeAccessIssue]
+    if any(map(is_traced, jax.tree.leaves(value))):
         return None
     return np.asarray(value)
 

@@ -1,27 +1,16 @@
-"""Options for XLA's CPU compiler. JAX takes them for an outermost `jit`, or for a process."""
+"""`jit` with XLA's options, which JAX takes only for an outermost call."""
 
 import functools
-import gc
-import importlib.metadata
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
-from jax.extend.core import get_opaque_trace_state
+
+from probjax.tuning import tune_process as tune_process
+from probjax.tuning import xla_options as xla_options
+from probjax.unstable import is_outermost
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-@functools.cache
-def xla_options(quick_compile: bool) -> dict[str, Any]:
-    """XLA leaves AVX-512 unused unless asked. Its older emitters compile in half the time."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    # Later versions have only the new emitters, and refuse the option.
-    if quick_compile and importlib.metadata.version("jaxlib").startswith("0.10."):
-        options["xla_cpu_use_fusion_emitters"] = False
-    return options
 
 
 def with_options(function: Callable[..., Any], *, quick_compile: bool) -> Any:
@@ -38,26 +27,8 @@ def compiled(*, quick_compile: bool) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            return (outermost() if _is_outermost() else inner)(*arguments)
+            return (outermost() if is_outermost() else inner)(*arguments)
 
         return call
 
     return decorate
-
-
-def tune_process() -> None:
-    """For a program that mostly compiles, and has the process to itself. Call it first of all."""
-    flags = [
-        f"--{name}={str(value).lower()}" for name, value in xla_options(quick_compile=True).items()
-    ]
-    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
-    jax.config.update("jax_traceback_in_locations_limit", 0)
-    # Tracing makes millions of objects, and the collector would keep going through all of them.
-    gc.freeze()
-    gc.set_threshold(100_000, 50, 100)
-
-
-def _is_outermost() -> bool:
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        return state == get_opaque_trace_state()

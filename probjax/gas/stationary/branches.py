@@ -13,7 +13,8 @@ from jax import Array
 from probjax.gas import laws
 from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network, Operation
-from probjax.gas.stationary.sparse import Operator, selection
+from probjax.gas.stationary.matrices import selection
+from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.topology import Link
 
 

@@ -4,59 +4,20 @@ Left alone, `vmap` puts samples on the first axis, where a CPU cannot vectorise 
 `custom_vmap` could change that, but has no reverse mode; hence a primitive.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
 
-from probjax.gas.stationary.sparse import apart
+from probjax.unstable import call_primitive, unfused
 
-_VECTOR = 8
+_VECTOR = 8  # Doubles in the widest vector register; a block is a whole number of them.
 _FEW_BLOCKS, _FEW_SAMPLES = 16, 1024  # Cutting up so little costs more than it saves.
 
-
-@dataclass(frozen=True)
-class _Call:
-    function: Callable[..., list[Array]]
-    outputs: tuple[tuple[int, Any], ...]  # The rows and the type of each.
-    kept: tuple[int, ...]
-    block: int
-    axis: int = 1  # Where the arguments and the results have their samples.
-
-    def at_once(self, *arguments: Array, transpose: Any = jnp.transpose) -> list[Array]:
-        samples = _samples(arguments, self.axis)
-        results = self.function(*(jnp.moveaxis(x, self.axis, 1) for x in arguments))
-        results = [jnp.broadcast_to(results[i], (self.outputs[i][0], samples)) for i in self.kept]
-        return results if self.axis else [transpose(x) for x in results]
-
-    def in_blocks(self, *arguments: Array) -> list[Array]:
-        samples, axis = _samples(arguments, self.axis), self.axis
-        if samples <= min(_FEW_BLOCKS * self.block, _FEW_SAMPLES) or jax.default_backend() != "cpu":
-            return self.at_once(*arguments)
-        steps = -(-samples // self.block)
-        size = min(self.block, _VECTOR * -(-samples // (_VECTOR * steps)))
-
-        def step(number: Array, results: list[Array]) -> list[Array]:
-            first = jnp.minimum(number * size, samples - size)  # The last block may overlap.
-            parts = [
-                jax.lax.dynamic_slice_in_dim(x, first, size, axis) if x.shape[axis] > 1 else x
-                for x in arguments
-            ]
-            # Fused with a transposition, the arithmetic before it would not be vectorised.
-            pairs = zip(results, self.at_once(*parts, transpose=_transpose_apart), strict=True)
-            return [jax.lax.dynamic_update_slice_in_dim(*pair, first, axis) for pair in pairs]
-
-        widest = next(x for x in arguments if x.shape[axis] == samples)
-        shapes = _shapes(*map(jax.typeof, arguments), call=self)
-        empty = [jnp.zeros_like(widest, each.dtype, each.shape) for each in shapes]
-        return jax.lax.fori_loop(0, steps, step, empty)
+_bind = call_primitive("columnwise")
 
 
 def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block: int) -> Any:
@@ -76,92 +37,104 @@ def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block
 
     described = tuple((each.shape[0], each.dtype) for each in shapes)
     call = _Call(flat, described, tuple(range(len(shapes))), block)
-    return jax.tree.unflatten(result_structure, _columns_p.bind(*leaves, call=call))
+    return jax.tree.unflatten(result_structure, _bind(call, leaves))
 
 
-def _transpose_apart(x: Array) -> Array:
-    return apart(jnp.transpose, x) if len(x) > 1 else x.T
+@dataclass(frozen=True)
+class _Call:
+    """A function of columns, with the rules that `call_primitive` asks for."""
+
+    function: Callable[..., list[Array]]
+    outputs: tuple[tuple[int, Any], ...]  # The rows and the type of each.
+    kept: tuple[int, ...]  # The outputs that are used.
+    block: int
+    axis: int = 1  # Where the arguments and the results have their samples.
+
+    def run(self, *arguments: Array) -> list[Array]:
+        samples = _samples(arguments, self.axis)
+        if samples <= min(_FEW_BLOCKS * self.block, _FEW_SAMPLES) or jax.default_backend() != "cpu":
+            return self._at_once(arguments, jnp.transpose)
+        return self._in_blocks(arguments, samples)
+
+    def differentiable(self, *arguments: Array) -> list[Array]:
+        return self._at_once(arguments, jnp.transpose)
+
+    def keeping(self, used: Sequence[bool]) -> "_Call":
+        kept = tuple(i for i, wanted in zip(self.kept, used, strict=True) if wanted)
+        return replace(self, kept=kept)
+
+    def shapes(self, *types: Any) -> list[Any]:
+        samples, widest = _samples(types, self.axis), _widest(types, self.axis)
+        return [
+            widest.update(
+                shape=(rows, samples) if self.axis else (samples, rows),
+                dtype=dtype,
+                weak_type=False,
+            )
+            for rows, dtype in (self.outputs[i] for i in self.kept)
+        ]
+
+    def batch(self, arguments: Any, axes: Any) -> tuple[list[Array], list[int]]:
+        """One call, in which the members of a `vmap` are further samples."""
+        pairs = list(zip(arguments, axes, strict=True))
+        batched = [(x, at) for x, at in pairs if at is not None]
+        largest, its_axis = max(batched, key=lambda pair: pair[0].size)
+        members = largest.shape[its_axis]
+        # A cube is (members, samples, rows), with 1 for what the argument does not have.
+        cubes = [self._swap(x[None] if at is None else jnp.moveaxis(x, at, 0)) for x, at in pairs]
+        samples = _samples(cubes, 1)
+        # Keep the caller's layout: a transposition is cheap only inside a block.
+        axis = self.axis if samples != 1 else int(its_axis != 0)
+
+        def flatten(x: Array) -> Array:
+            if x.shape[:2] != (1, 1):
+                x = jnp.broadcast_to(x, (members, samples, x.shape[2]))
+            return jax.lax.collapse(jnp.moveaxis(x, 2, 0), 1) if axis else jax.lax.collapse(x, 0, 2)
+
+        results = _bind(replace(self, axis=axis), [flatten(x) for x in cubes])
+        if axis:
+            results = [x.reshape(x.shape[0], members, samples) for x in results]
+        else:
+            results = [self._swap(x.reshape(members, samples, x.shape[1])) for x in results]
+        return results, [axis] * len(results)
+
+    def _swap(self, x: Array) -> Array:
+        """Between a stack of matrices in this call's layout, and a cube."""
+        return jnp.swapaxes(x, 1, 2) if self.axis else x
+
+    def _at_once(self, arguments: Sequence[Array], transpose: Any) -> list[Array]:
+        samples = _samples(arguments, self.axis)
+        results = self.function(*(jnp.moveaxis(x, self.axis, 1) for x in arguments))
+        results = [jnp.broadcast_to(results[i], (self.outputs[i][0], samples)) for i in self.kept]
+        return results if self.axis else [transpose(x) for x in results]
+
+    def _in_blocks(self, arguments: Sequence[Array], samples: int) -> list[Array]:
+        axis, blocks = self.axis, -(-samples // self.block)
+        size = min(self.block, _VECTOR * -(-samples // (_VECTOR * blocks)))
+
+        def fill_block(number: Array, results: list[Array]) -> list[Array]:
+            first = jnp.minimum(number * size, samples - size)  # The last block may overlap.
+            parts = [
+                jax.lax.dynamic_slice_in_dim(x, first, size, axis) if x.shape[axis] > 1 else x
+                for x in arguments
+            ]
+            pairs = zip(results, self._at_once(parts, _transpose_unfused), strict=True)
+            return [jax.lax.dynamic_update_slice_in_dim(*pair, first, axis) for pair in pairs]
+
+        widest, shapes = _widest(arguments, axis), self.shapes(*map(jax.typeof, arguments))
+        empty = [jnp.zeros_like(widest, each.dtype, each.shape) for each in shapes]
+        return jax.lax.fori_loop(0, blocks, fill_block, empty)
+
+
+def _transpose_unfused(x: Array) -> Array:
+    """Fused with a transposition, the arithmetic before it would not be vectorised."""
+    return unfused(jnp.transpose, x) if len(x) > 1 else x.T
 
 
 def _samples(arguments: Any, axis: int) -> int:
     return next((x.shape[axis] for x in arguments if x.shape[axis] != 1), 1)
 
 
-def _run(*arguments: Array, call: _Call) -> list[Array]:
-    return call.in_blocks(*arguments)
-
-
-def _run_pruned(*arguments: Array, call: _Call) -> list[Array]:
-    """XLA would drop unused work too, but only after it had been planned and lowered."""
-    traced = jax.make_jaxpr(call.in_blocks)(*arguments)
-    pruned, _ = pe.dce_jaxpr(traced.jaxpr, [True] * len(call.kept), instantiate=True)
-    return jax.core.eval_jaxpr(pruned, traced.consts, *arguments)
-
-
-def _shapes(*arguments: Any, call: _Call) -> list[Any]:
-    samples = _samples(arguments, call.axis)
-    widest = next(x for x in arguments if x.shape[call.axis] == samples)
-    return [
-        widest.update(
-            shape=(rows, samples) if call.axis else (samples, rows), dtype=dtype, weak_type=False
-        )
-        for rows, dtype in (call.outputs[i] for i in call.kept)
-    ]
-
-
-def _batch(arguments: Any, axes: Any, *, call: _Call) -> tuple[list[Array], list[int]]:
-    pairs = list(zip(arguments, axes, strict=True))
-    largest, its_axis = max(((x, at) for x, at in pairs if at is not None), key=lambda p: p[0].size)
-    added = largest.shape[its_axis]
-    # From here on an argument is (added, samples, rows), with 1 for what it does not have.
-    cubes = [x[None] if at is None else jnp.moveaxis(x, at, 0) for x, at in pairs]
-    cubes = [jnp.swapaxes(x, 1, 2) if call.axis else x for x in cubes]
-    samples = _samples(cubes, 1)
-    # Keep the caller's layout: a transposition is cheap only inside a block.
-    axis = call.axis if samples != 1 else int(its_axis != 0)
-
-    def merge(x: Array) -> Array:
-        if x.shape[:2] != (1, 1):
-            x = jnp.broadcast_to(x, (added, samples, x.shape[2]))
-        return jax.lax.collapse(jnp.moveaxis(x, 2, 0), 1) if axis else jax.lax.collapse(x, 0, 2)
-
-    results = _columns_p.bind(*map(merge, cubes), call=replace(call, axis=axis))
-    if axis:
-        return [x.reshape(x.shape[0], added, samples) for x in results], [1] * len(results)
-    results = [x.reshape(added, samples, x.shape[1]) for x in results]
-    return [jnp.swapaxes(x, 1, 2) if call.axis else x for x in results], [0] * len(results)
-
-
-def _jvp(primals: Any, tangents: Any, *, call: _Call) -> tuple[list[Array], list[Any]]:
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-    def partly(*values: Array) -> list[Array]:
-        moved = dict(zip(moving, values, strict=True))
-        return call.at_once(*(dict(enumerate(primals)) | moved).values())
-
-    results, slopes = jax.jvp(partly, [primals[i] for i in moving], [tangents[i] for i in moving])
-    return results, [
-        ad.Zero(jax.typeof(x).to_tangent_aval()) if slope.dtype == jax.dtypes.float0 else slope
-        for x, slope in zip(results, slopes, strict=True)
-    ]
-
-
-def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    equation = rest[-1]  # JAX 0.12 passes another argument before it.
-    if not any(used):
-        return [False] * len(equation.invars), None
-    call = equation.params["call"]
-    kept = tuple(i for i, wanted in zip(call.kept, used, strict=True) if wanted)
-    outputs = [x for x, wanted in zip(equation.outvars, used, strict=True) if wanted]
-    smaller = equation.replace(outvars=outputs, params={"call": replace(call, kept=kept)})
-    return [True] * len(equation.invars), smaller
-
-
-_columns_p = Primitive("columnwise")
-_columns_p.multiple_results = True
-_columns_p.def_impl(_run)
-_columns_p.def_abstract_eval(_shapes)
-mlir.register_lowering(_columns_p, mlir.lower_fun(_run_pruned, multiple_results=True))
-batching.primitive_batchers[_columns_p] = _batch
-ad.primitive_jvps[_columns_p] = _jvp
-pe.dce_rules[_columns_p] = _drop_unused
+def _widest(arguments: Any, axis: int) -> Any:
+    """An argument that has all the samples. The results are sharded as it is."""
+    return next(x for x in arguments if x.shape[axis] == _samples(arguments, axis))

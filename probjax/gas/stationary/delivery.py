@@ -14,7 +14,8 @@ from probjax.gas.elements import Loss
 from probjax.gas.network import Network
 from probjax.gas.stationary.branches import Branches
 from probjax.gas.stationary.loops import Loops, Sweep, cycle_matrix
-from probjax.gas.stationary.sparse import Operator, selection
+from probjax.gas.stationary.matrices import selection
+from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.topology import Forest, Link
 
 

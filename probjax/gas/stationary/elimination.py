@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.gas.stationary.sparse import apart, take_rows
+from probjax.gas.stationary.kernels import take_rows
+from probjax.unstable import unfused
 
 _ZERO, _ONE = 0, 1
 _MOST_UNROLLED = 32
@@ -57,7 +58,7 @@ class Elimination:
         return Elimination(self._size, entries, self._last)
 
     def solve(self, table: Array, right_side: Array) -> Array:
-        return apart(self._solve, table, right_side)
+        return unfused(self._solve, table, right_side)
 
     def _solve(self, table: Array, right_side: Array) -> Array:
         samples = max(table.shape[1], right_side.shape[1])
@@ -78,7 +79,7 @@ class Elimination:
             return first / divisor
 
         def step(number: Array, values: Array) -> Array:
-            new, at = apart(compute, number, values), self._inputs + number * width
+            new, at = unfused(compute, number, values), self._inputs + number * width
             return jax.lax.dynamic_update_slice_in_dim(
                 values, new, at, 0, allow_negative_indices=False
             )

@@ -13,7 +13,9 @@ import scipy.sparse as sp
 
 from probjax.gas.stationary.elimination import Elimination
 from probjax.gas.stationary.levels import Levels
-from probjax.gas.stationary.sparse import Operator, matrix, path_sums, selection
+from probjax.gas.stationary.matrices import matrix, selection
+from probjax.gas.stationary.operators import Operator
+from probjax.gas.stationary.paths import path_sums
 from probjax.gas.stationary.topology import Cycle, Forest
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.errors import InputError
+from probjax.errors import InputError, listed
 from probjax.gas import laws
 from probjax.gas.network import Network, Operation
 from probjax.gas.stationary.branches import Branches
@@ -18,11 +18,12 @@ from probjax.gas.stationary.columns import columnwise
 from probjax.gas.stationary.delivery import Flows, Stations, steady_load
 from probjax.gas.stationary.levels import Level, Levels
 from probjax.gas.stationary.loops import Loops, Sweep
+from probjax.gas.stationary.matrices import selection
 from probjax.gas.stationary.newton import Newton, Problem, Unknowns
-from probjax.gas.stationary.sparse import Operator, selection
+from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.start import Start
 from probjax.gas.stationary.state import State, Status
-from probjax.gas.stationary.topology import Forest, expand, listed
+from probjax.gas.stationary.topology import Forest, expand
 
 _HUGE = 1e12
 _NUMBERS_IN_CACHE = 12_000

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from probjax.gas.stationary.branches import Branches, Terms
 from probjax.gas.stationary.columns import columnwise
 from probjax.gas.stationary.loops import Loops
-from probjax.gas.stationary.sparse import Operator
+from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.start import Start
 
 MOST_STEPS = 100

@@ -5,9 +5,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from probjax.errors import InputError
+from probjax.errors import InputError, listed
 from probjax.gas.stationary.simulator import Simulator, Values
-from probjax.gas.stationary.topology import listed
 
 
 def quadratic_pressures(

@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from probjax.errors import InputError, unknown
+from probjax.errors import InputError, listed, unknown
 from probjax.gas import laws
 from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network, Operation
 from probjax.gas.stationary.model import Inputs, Model
 from probjax.gas.stationary.state import State, Status
-from probjax.gas.stationary.topology import listed
 
 Values = Any  # An array, or a dictionary of scalars by name.
 

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.sparse.linalg import splu
 
 from probjax.gas.stationary.loops import Loops
-from probjax.gas.stationary.sparse import Operator
+from probjax.gas.stationary.operators import Operator
 
 _STEPS = 60
 _MOST_INVERTED = 64

@@ -6,14 +6,14 @@ A *rigid* link has no friction: it ties the pressures at its ends, whatever flow
 
 import heapq
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import networkx as nx
 import numpy as np
 
-from probjax.errors import InputError
+from probjax.errors import InputError, listed
 from probjax.gas.elements import Arc, Loss
 from probjax.gas.network import Network, Operation
 
@@ -66,12 +66,6 @@ def expand(network: Network, operation: Operation, ignore_resistors: bool) -> li
             link, points = replace(link, end=points), points + 1
         links += [link, *losses]
     return links
-
-
-def listed(names: Iterable[str], most: int = 6) -> str:
-    names = list(dict.fromkeys(names))
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + rest
 
 
 class Forest:

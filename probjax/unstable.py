@@ -1,0 +1,152 @@
+"""Every use of an interface that JAX or Equinox may change without notice.
+
+No other module imports `jax.core`, `jax.extend`, `jax.interpreters`, `jax.experimental` or
+`equinox.internal`. After an upgrade, `tests/test_unstable.py` shows which use has broken.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jax import Array
+
+try:
+    from equinox.internal import unvmap_any
+    from jax.core import Tracer, eval_context, eval_jaxpr
+    from jax.experimental.xla_metadata import set_xla_metadata
+    from jax.extend.core import ClosedJaxpr, Primitive, Var, get_opaque_trace_state, jaxpr_as_fun
+    from jax.interpreters.ad import Zero, deflinear2, primitive_jvps
+    from jax.interpreters.batching import primitive_batchers
+    from jax.interpreters.mlir import lower_fun, register_lowering
+    from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
+except ImportError as error:
+    raise ImportError(
+        f"probjax does not work with jax {jax.__version__} and equinox {eqx.__version__}, which "
+        f"lack an internal interface that it uses ({error}). Update probjax, or install the "
+        'versions that it is tested with: pip install "jax==0.10.*" "equinox==0.13.*"'
+    ) from error
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, Tracer)
+
+
+def is_outermost() -> bool:
+    """Whether no `jit`, `vmap`, `grad` or other transformation encloses the caller."""
+    state = get_opaque_trace_state()
+    with eval_context():
+        return state == get_opaque_trace_state()
+
+
+def any_in_batch(condition: Array) -> Array:
+    """Whether `condition` holds for any member of any enclosing `vmap`, as one unbatched value."""
+    return unvmap_any(condition)
+
+
+def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which XLA does not fuse with what comes before or after.
+
+    On a CPU it would fuse a chain of gathers into one loop that recomputes every operand for
+    each use, many times slower. An optimisation barrier does not stop that; a call does.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
+class Program(NamedTuple):
+    """A traced function: `run(constants, *leaves of the arguments)` gives its results' leaves."""
+
+    run: Callable[..., list[Array]]
+    constants: list[Array]
+    shapes: list[tuple[int, ...]]
+    reads: list[bool]  # For each leaf of the arguments, whether a result depends on it.
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Program:
+    closed = jax.make_jaxpr(function)(*arguments)
+    jaxpr = closed.jaxpr
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
+    for equation in reversed(jaxpr.eqns):
+        if not needed.isdisjoint(equation.outvars):
+            needed.update(atom for atom in equation.invars if isinstance(atom, Var))
+    return Program(
+        lambda constants, *leaves: jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*leaves),
+        list(closed.consts),
+        [each.shape for each in closed.out_avals],
+        [each in needed for each in jaxpr.invars],
+    )
+
+
+def linear_primitive(
+    name: str, apply: Callable[..., Array], shape: Any, transpose: Any, batch: Any
+) -> Callable[[Array, Any], Array]:
+    """`apply(x, operator)` as one step of a trace, for a hashable, linear `operator`.
+
+    Args:
+        name: What a printed trace calls it.
+        apply: Is traced only when the program is lowered.
+        shape: `shape(x, operator)` is that of the result.
+        transpose: `transpose(operator)` is the transposed operator.
+        batch: `batch(x, axis, operator)` gives the result and its batch axis.
+    """
+    primitive = Primitive(name)
+
+    def bind(x: Array, operator: Any) -> Array:
+        return primitive.bind(x, operator=operator)
+
+    primitive.def_impl(jax.jit(apply, static_argnames="operator"))
+    primitive.def_abstract_eval(lambda x, operator: x.update(shape=shape(x, operator)))
+    register_lowering(primitive, lower_fun(apply, multiple_results=False))
+    deflinear2(primitive, lambda cotangent, _, operator: [bind(cotangent, transpose(operator))])
+    primitive_batchers[primitive] = lambda xs, axes, operator: batch(xs[0], axes[0], operator)
+    return bind
+
+
+def call_primitive(name: str) -> Callable[[Any, Sequence[Array]], list[Array]]:
+    """`call.run(*arguments)` as one step of a trace, for a hashable `call` with its own rules.
+
+    `call.shapes(*types)` gives the types of the results, and `call.batch(arguments, axes)` the
+    results under `vmap` with their axes. `call.differentiable(*arguments)` stands in for `run`
+    under `jvp`, and `call.keeping(used)` is the call that gives only some of the results.
+    """
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *arguments, call: call.run(*arguments))
+    primitive.def_abstract_eval(lambda *types, call: call.shapes(*types))
+    register_lowering(primitive, lower_fun(_run_pruned, multiple_results=True))
+    primitive_batchers[primitive] = lambda arguments, axes, call: call.batch(arguments, axes)
+    primitive_jvps[primitive] = _differentiate
+    dce_rules[primitive] = _drop_unused
+    return lambda call, arguments: primitive.bind(*arguments, call=call)
+
+
+def _run_pruned(*arguments: Array, call: Any) -> list[Array]:
+    """XLA would drop unused work too, but only after it had been planned and lowered."""
+    closed = jax.make_jaxpr(call.run)(*arguments)
+    pruned, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
+    return eval_jaxpr(pruned, closed.consts, *arguments)
+
+
+def _differentiate(primals: Any, tangents: Any, *, call: Any) -> tuple[list[Array], list[Any]]:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, Zero)]
+
+    def partly(*values: Array) -> list[Array]:
+        moved = dict(zip(moving, values, strict=True))
+        return call.differentiable(*(dict(enumerate(primals)) | moved).values())
+
+    results, slopes = jax.jvp(partly, [primals[i] for i in moving], [tangents[i] for i in moving])
+    return results, [
+        Zero(jax.typeof(x).to_tangent_aval()) if slope.dtype == jax.dtypes.float0 else slope
+        for x, slope in zip(results, slopes, strict=True)
+    ]
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # JAX 0.12 passes another argument before it.
+    if not any(used):
+        return [False] * len(equation.invars), None
+    outputs = [x for x, wanted in zip(equation.outvars, used, strict=True) if wanted]
+    params = {"call": equation.params["call"].keeping(used)}
+    return [True] * len(equation.invars), equation.replace(outvars=outputs, params=params)
