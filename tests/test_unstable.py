@@ -99,4 +99,4 @@ def test_no_other_module_uses_an_internal_interface():
     internal = re.compile(r"jax\.(core|extend|interpreters|experimental|_src)\b|equinox\.internal")
     package = Path(unstable.__file__).parent
     users = {path.name for path in package.rglob("*.py") if internal.search(path.read_text())}
-    assert users - {"blocks.py"} == {"unstable.py"}
+    assert users == {"unstable.py"}

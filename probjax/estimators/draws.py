@@ -1,4 +1,4 @@
-"""A model together with the samples that one key gives it."""
+"""An event together with the samples that one key gives it."""
 
 import dataclasses
 import math
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
+from probjax.estimators import slopes
 from probjax.estimators.blocks import Blocks, Index, Valid
-from probjax.estimators.model import Limits, Model, Outputs
+from probjax.estimators.traced_event import Limits, Outputs, TracedEvent
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind, Points
 
@@ -26,7 +27,7 @@ class Draws(eqx.Module):
     only once, so there they serve the slopes too. A `scattered` index picks single samples.
     """
 
-    model: Model
+    event: TracedEvent
     points: Points
     blocks: Blocks
     extremes: bool = eqx.field(static=True)
@@ -38,21 +39,21 @@ class Draws(eqx.Module):
     @classmethod
     def of(
         cls,
-        model: Model,
+        event: TracedEvent,
         key: PRNGKeyArray,
         count: int,
         kind: PointKind = "random",
         mesh: Mesh | None = None,
         extremes: bool = False,
     ) -> "Draws":
-        points = Points(key, kind, count, model.distribution.dimension)
-        reduced = extremes and model.over_time == "extremes"
-        return cls(model, points, Blocks(count, model.width, mesh), reduced)
+        points = Points(key, kind, count, event.distribution.dimension)
+        reduced = extremes and event.over_time == "extremes"
+        return cls(event, points, Blocks(count, event.width, mesh), reduced)
 
     @property
     def outputs_in_group(self) -> int:
-        shape = self.model.simulate.shape
-        return 2 * shape[1] if self.extremes else math.prod(shape) // self.model.groups
+        shape = self.event.simulate.shape
+        return 2 * shape[1] if self.extremes else math.prod(shape) // self.event.groups
 
     @property
     def limits_only(self) -> bool:
@@ -62,11 +63,11 @@ class Draws(eqx.Module):
     def samples(self, index: Index) -> PyTree:
         if self.sample_table is not None:
             return self._block(self.sample_table, index)
-        return self.model.samples(self.points.take(index)[: self.model.distribution.dimension])
+        return self.event.samples(self.points.take(index)[: self.event.distribution.dimension])
 
     def outputs(self, x: PyTree, index: Index) -> Outputs:
         if self.output_table is None:
-            return self.model.outputs(x, self.samples(index), self.extremes)
+            return self.event.outputs(x, self.samples(index), self.extremes)
         return self._block(self.output_table, index)
 
     def one_sample(self, x: PyTree, index: Int[Array, ""]) -> Outputs:
@@ -74,7 +75,7 @@ class Draws(eqx.Module):
         return dataclasses.replace(self, scattered=True).outputs(x, index[None])
 
     def limits(self, x: PyTree) -> Limits:
-        return self.model.limits(x, self.extremes)
+        return self.event.limits(x, self.extremes)
 
     def slope(
         self, work: Callable[["Draws", Index, Valid], PyTree], active: Bool[Array, "blocks block"]
@@ -82,18 +83,18 @@ class Draws(eqx.Module):
         """Zero, with the derivative of the sum of `work` over the active samples."""
         if self.searching:
             draws = dataclasses.replace(self, scattered=True)
-            return self.blocks.slope_once(partial(work, draws), active)
+            return slopes.first_slope(self.blocks, partial(work, draws), active)
         draws = dataclasses.replace(self, sample_table=None, output_table=None)
-        return self.blocks.slope(partial(work, draws), active)
+        return slopes.slope(self.blocks, partial(work, draws), active)
 
     def first(self, count: int) -> "Draws":
         """The leading samples alone. Every device works them out for itself."""
-        blocks = Blocks(min(count, self.blocks.count), self.model.width)
+        blocks = Blocks(min(count, self.blocks.count), self.event.width)
         return dataclasses.replace(self, blocks=blocks)
 
     def with_outputs(self, x: PyTree) -> "Draws":
         """The same for this one decision, with a table of outputs if that fits."""
-        if not self._fits(self.model.groups * self.outputs_in_group):
+        if not self._fits(self.event.groups * self.outputs_in_group):
             return self
         still, x = frozen((self, x))
         _, table = self.blocks.sweep(lambda index, _: (None, still.outputs(x, index)))
@@ -101,7 +102,7 @@ class Draws(eqx.Module):
 
     def for_many_decisions(self, x: PyTree) -> "Draws":
         """The same, having worked out once all that the decision does not move, if that fits."""
-        if not self.model.simulate.uses_decision:
+        if not self.event.simulate.uses_decision:
             return self.with_outputs(x)
         sample = jax.eval_shape(lambda: self.samples(jnp.zeros(1, jnp.int32)))
         if self.blocks.mesh is None and self._fits(

@@ -62,12 +62,12 @@ def average(
     The derivative is that of the same mean, or of the mean with `slope_parameters` if given.
     """
     still, still_x, still_parameters = frozen((draws, x, parameters))
-    model, count = draws.model, draws.blocks.count
+    event, count = draws.event, draws.blocks.count
 
     def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], Valid]:
         scores = score(still, still_x, still_parameters, index)
         # Counting failures keeps the digits of a probability near 1.
-        failure = jnp.where(valid[None], 1 - model.pooled(scores.value), 0)
+        failure = jnp.where(valid[None], 1 - event.pooled(scores.value), 0)
         # As a product, since XLA would fuse the scores into a strided sum and not vectorise them.
         lane = np.arange(len(index))[:, None] % SCRAMBLINGS == np.arange(SCRAMBLINGS)
         lanes = jnp.matmul(failure, lane.astype(failure.dtype), precision="highest")
@@ -78,7 +78,7 @@ def average(
 
     def total(draws: Draws, index: Index, valid: Valid) -> Array:
         scores = score(draws, x, slope_parameters or parameters, index)
-        return jnp.where(valid[None], model.pooled(scores.value), 0).sum(axis=-1)
+        return jnp.where(valid[None], event.pooled(scores.value), 0).sum(axis=-1)
 
     (lanes, squares, undefined), active = draws.blocks.sweep(tally)
     value = 1 - lanes.sum(axis=-1) / count
@@ -87,7 +87,7 @@ def average(
     limits = draws.limits(x)
     value += jnp.where(jnp.isnan(limits.lower).any() | jnp.isnan(limits.upper).any(), jnp.nan, 0)
     stderr = _standard_error(draws.points, lanes, squares)
-    return Estimate(model.result(value), model.result(stderr), undefined / count)
+    return Estimate(event.result(value), event.result(stderr), undefined / count)
 
 
 def _standard_error(points: Points, lanes: Array, squares: Array) -> Array:

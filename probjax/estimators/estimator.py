@@ -14,11 +14,26 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from probjax.errors import InputError
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate
-from probjax.estimators.model import Limits, Model, is_defined
 from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
+from probjax.estimators.traced_event import Limits, Outputs, TracedEvent, is_defined
 from probjax.traced import frozen
 from probjax.uncertainty.empirical import recorded_leaves
 from probjax.uncertainty.points import PointKind, checked_count
+
+
+class Aim(NamedTuple):
+    """What a search asks of an estimator during one step.
+
+    Attributes:
+        level: The probability to be met.
+        softness: Over how many standard deviations the smallest margin passes from one output to
+            the next.
+        share: The leading part of the samples that is in use.
+    """
+
+    level: Float[Array, ""]
+    softness: Float[Array, ""]
+    share: Float[Array, ""]
 
 
 class Reserve(NamedTuple):
@@ -52,20 +67,35 @@ class Estimator(eqx.Module):
     # Whether a sample's score has a kink where the nearest limit changes. Autodiff misses the
     # curvature that sits in kinks, so sensitivities then use differences.
     has_kinks: ClassVar[bool] = True
+    # Whether limits in time may be smoothed on each output's least and greatest value.
     smooths_extremes: ClassVar[bool] = False
+    # Whether it draws where failures are, and weights the samples back.
+    is_weighted: ClassVar[bool] = False
+    # Whether it smooths plain samples. It then has a density, and sees no further than they reach.
+    has_kernel: ClassVar[bool] = False
+    # Whether that kernel has a factor for each output, as in the paper.
+    has_product_kernel: ClassVar[bool] = False
+    # Whether it relies on `Event.degree`, and gives NaN if that is untrue.
+    uses_degree: ClassVar[bool] = False
+    # Whether its reserve is a quantile, which has a slope everywhere and follows all of an `Aim`.
+    has_quantile: ClassVar[bool] = False
 
     def __init__(self, samples: int, *, points: PointKind = "random") -> None:
         self.samples, self.points = checked_count(samples, points), points
 
-    def draw(self, model: Model, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
-        return Draws.of(model, key, self.samples, self.points, mesh, self.smooths_extremes)
+    def draw(self, event: TracedEvent, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
+        return Draws.of(event, key, self.samples, self.points, mesh, self.smooths_extremes)
 
     def prepare(self, draws: Draws, x: PyTree) -> Draws:
         """Get ready for many estimates."""
         return draws.for_many_decisions(x)
 
-    def require_continuous(self, model: Model) -> None:
-        if any(recorded_leaves(model.distribution)):
+    def prepare_once(self, draws: Draws, x: PyTree) -> Draws:
+        """Get ready for one estimate, at this decision."""
+        return draws
+
+    def require_continuous(self, event: TracedEvent) -> None:
+        if any(recorded_leaves(event.distribution)):
             raise InputError(
                 f"{type(self).__name__} needs a continuous distribution, and Empirical is not one. "
                 "Use MarginKDE, or fit a distribution with Gaussian.fit."
@@ -73,8 +103,8 @@ class Estimator(eqx.Module):
 
     def first_spread(self, draws: Draws) -> Spread:
         """A stand-in, until the first decision has been simulated."""
-        ones = jnp.ones((draws.model.groups, draws.outputs_in_group))
-        return Spread(ones, ones == 0, jnp.ones(()), softness=jnp.zeros(()), share=jnp.ones(()))
+        ones = jnp.ones((draws.event.groups, draws.outputs_in_group))
+        return Spread(ones, ones == 0, jnp.ones(()))
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         return measure_spread(draws.first(PILOT_SAMPLES), x)
@@ -82,9 +112,19 @@ class Estimator(eqx.Module):
     @abc.abstractmethod
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate: ...
 
-    def reserve(
-        self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, level: Array
-    ) -> Reserve:
+    def kernels(
+        self, outputs: Outputs, limits: Limits, spread: Spread, at: Float[Array, "at size"]
+    ) -> Float[Array, "at block"]:
+        """With `has_kernel`: each sample's share of the density."""
+        raise NotImplementedError
+
+    def aimed_estimate(
+        self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, aim: Aim
+    ) -> Estimate:
+        """The probability that `reserve` stands for."""
+        return self.estimate(draws, x, limits, spread)
+
+    def reserve(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, aim: Aim) -> Reserve:
         """The probability on a normal-quantile scale, where it is close to linear."""
         estimate = self.estimate(draws, x, limits, spread)
         probability = jnp.atleast_1d(estimate.value)
@@ -93,7 +133,7 @@ class Estimator(eqx.Module):
         still, still_x = frozen((draws, x))
         leading = jnp.arange(draws.blocks.size, dtype=jnp.int32).clip(max=draws.blocks.count - 1)
         return Reserve(
-            value=quantile - ndtri(level),
+            value=quantile - ndtri(aim.level),
             probability=jax.lax.stop_gradient(probability),
             gain=jax.lax.stop_gradient(norm.pdf(quantile)),
             noise=jnp.asarray(0.2 * self.samples**-0.5),

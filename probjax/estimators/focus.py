@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import log_ndtr, logsumexp, ndtr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from probjax.estimators.model import Model
+from probjax.estimators.traced_event import TracedEvent
 
 _SEARCH_STEPS, _LONGEST_STEP, _FURTHEST = 10, 4.0, 12.0
 # The search ends when each point moves less than the first, or lies the second beyond the nearest.
@@ -53,17 +53,17 @@ class Focus(NamedTuple):
         return jnp.sum(self.shares * jnp.linalg.norm(self.centres, axis=1))
 
 
-def blank_focus(model: Model, limits: int) -> Focus:
-    centres = 2 * _followed(model, limits) + 1
-    return Focus(jnp.zeros((centres, model.distribution.dimension)), jnp.full(centres, 1 / centres))
+def blank_focus(event: TracedEvent, limits: int) -> Focus:
+    centres = 2 * _followed(event, limits) + 1
+    return Focus(jnp.zeros((centres, event.distribution.dimension)), jnp.full(centres, 1 / centres))
 
 
-def find_focus(model: Model, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus:
+def find_focus(event: TracedEvent, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus:
     """Follow the nearest `limits` limits to their most likely failure points, from both sides."""
-    bounds, dimension = model.limits(x), model.distribution.dimension
+    bounds, dimension = event.limits(x), event.distribution.dimension
 
     def margins(normals: Float[Array, "dimension block"]) -> Float[Array, "limit block"]:
-        outputs = model.outputs(x, model.samples(normals))
+        outputs = event.outputs(x, event.samples(normals))
         both = jnp.stack(bounds.margins(outputs, jnp.ones_like(bounds.lower)))
         return both.reshape(-1, normals.shape[1])
 
@@ -73,7 +73,7 @@ def find_focus(model: Model, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus
     slopes = jax.vmap(linear, in_axes=1, out_axes=1)(jnp.eye(dimension)[..., None])[..., 0]
     steepness = jnp.linalg.norm(slopes, axis=1)
     reach = jnp.where(steepness > 0, value[:, 0] / steepness, jnp.inf)
-    followed = jax.lax.top_k(-jnp.nan_to_num(reach, nan=jnp.inf), _followed(model, limits))[1]
+    followed = jax.lax.top_k(-jnp.nan_to_num(reach, nan=jnp.inf), _followed(event, limits))[1]
     towards = -jnp.nan_to_num(slopes[followed] / steepness[followed, None]).T
     rows = jnp.tile(followed, 2)
     # A limit that fails at the mean is no rare event, and one that never moves has no such point.
@@ -114,5 +114,5 @@ def find_focus(model: Model, x: PyTree, limits: int, key: PRNGKeyArray) -> Focus
     )
 
 
-def _followed(model: Model, limits: int) -> int:
-    return min(limits, math.prod(model.bounds.shape))
+def _followed(event: TracedEvent, limits: int) -> int:
+    return min(limits, math.prod(event.bounds.shape))

@@ -1,6 +1,7 @@
 """Importance sampling, for failures too rare to meet by chance."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,9 +16,9 @@ from probjax.estimators.estimator import Estimator
 from probjax.estimators.focus import blank_focus, find_focus
 from probjax.estimators.margin import smallest_margin
 from probjax.estimators.margin_kde import margin_scores
-from probjax.estimators.model import Limits, Model, Outputs
 from probjax.estimators.narrowing import narrowing
 from probjax.estimators.spread import Spread, measure_spread
+from probjax.estimators.traced_event import Limits, Outputs, TracedEvent
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind, Points
 
@@ -41,34 +42,36 @@ class ImportanceSampling(Estimator):
 
     limits: int = eqx.field(static=True)
 
+    is_weighted: ClassVar[bool] = True
+
     def __init__(self, samples: int, *, points: PointKind = "random", limits: int = 16) -> None:
         super().__init__(samples, points=points)
         if not isinstance(limits, int) or limits < 1:
             raise InputError(f"limits is {limits!r}. Give a whole number, 1 or more.")
         self.limits = limits
 
-    def draw(self, model: Model, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
-        if model.groups > 1:
+    def draw(self, event: TracedEvent, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
+        if event.groups > 1:
             raise InputError("Importance sampling aims at one joint event. Use SphericRadial here.")
-        self.require_continuous(model)
-        points = Points(key, self.points, self.samples, model.distribution.dimension + 1)
-        return dataclasses.replace(super().draw(model, key, mesh), points=points)
+        self.require_continuous(event)
+        points = Points(key, self.points, self.samples, event.distribution.dimension + 1)
+        return dataclasses.replace(super().draw(event, key, mesh), points=points)
 
     def prepare(self, draws: Draws, x: PyTree) -> Draws:
         return draws
 
     def first_spread(self, draws: Draws) -> Spread:
-        return super().first_spread(draws)._replace(focus=blank_focus(draws.model, self.limits))
+        return super().first_spread(draws)._replace(focus=blank_focus(draws.event, self.limits))
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
-        focus = find_focus(frozen(draws.model), frozen(x), self.limits, draws.points.key)
+        focus = find_focus(frozen(draws.event), frozen(x), self.limits, draws.points.key)
         spread = measure_spread(draws.first(_PILOT_SAMPLES), x)._replace(focus=focus)
         still, still_x, still_spread = frozen((draws, x, spread))
         leading = jnp.arange(min(_PILOT_SAMPLES, self.samples), dtype=jnp.int32)
         outputs, _ = focused_outputs(still, still_x, still_spread, leading)
         margins = smallest_margin(outputs, still.limits(still_x), still_spread)
         return spread._replace(
-            narrowing=narrowing(margins, self._bandwidth, still.model.distribution)
+            narrowing=narrowing(margins, self._bandwidth, still.event.distribution)
         )
 
     @property
@@ -93,4 +96,4 @@ def focused_outputs(draws: Draws, x: PyTree, spread: Spread, index: Index) -> tu
     """The outputs of the shifted samples, and their weights."""
     assert spread.focus is not None
     normals, weight = spread.focus.draw(draws.points.take(index))
-    return draws.model.outputs(x, draws.model.samples(normals)), weight
+    return draws.event.outputs(x, draws.event.samples(normals)), weight

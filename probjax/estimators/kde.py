@@ -12,8 +12,8 @@ from probjax.estimators.blocks import Index
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator, kernel_cdf
-from probjax.estimators.model import Limits, Outputs, is_defined
 from probjax.estimators.spread import Spread, measure_spread
+from probjax.estimators.traced_event import Limits, Outputs, is_defined
 from probjax.uncertainty.points import PointKind
 
 Rule = Literal["multivariate", "univariate"]
@@ -39,6 +39,8 @@ class KDE(Estimator):
 
     has_kinks: ClassVar[bool] = False
     smooths_extremes: ClassVar[bool] = True
+    has_kernel: ClassVar[bool] = True
+    has_product_kernel: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -52,6 +54,11 @@ class KDE(Estimator):
             raise unknown("bandwidth rule", bandwidth, get_args(Rule))
         self.bandwidth = None if isinstance(bandwidth, str) else positive_bandwidth(bandwidth)
         self.is_univariate = floats(isinstance(bandwidth, str) and bandwidth == "univariate")
+
+    def prepare_once(self, draws: Draws, x: PyTree) -> Draws:
+        """A rule's bandwidth takes a pass of its own over all samples, so the outputs are kept."""
+        keeps = self.bandwidth is None and draws.blocks.mesh is None
+        return draws.with_outputs(x) if keeps else draws
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         if self.bandwidth is None:

@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from probjax.estimators.model import Limits, Outputs, is_defined
 from probjax.estimators.spread import Spread
+from probjax.estimators.traced_event import Limits, Outputs, is_defined
 
 
 def smallest_margin(
-    outputs: Outputs, limits: Limits, spread: Spread
+    outputs: Outputs, limits: Limits, spread: Spread, softness: Array | None = None
 ) -> Float[Array, "group block"]:
     """Negative outside the limits, and -inf for a NaN sample or a fixed output that is outside."""
     margins = jnp.minimum(*limits.without(spread.fixed).kernel_margins(outputs, spread.std))
     fails = jnp.isnan(outputs) | (spread.fixed[..., None] & ~limits.hold(outputs))
-    margin = _minimum(jnp.where(fails, -jnp.inf, margins), spread.softness)
+    margin = _minimum(jnp.where(fails, -jnp.inf, margins), softness)
     return margin if len(margin) == 1 else jnp.where(is_defined(outputs)[None], margin, -jnp.inf)
 
 

@@ -8,16 +8,17 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from probjax.errors import InputError
-from probjax.estimators.blocks import Index, Valid, if_any
+from probjax.estimators.blocks import Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
-from probjax.estimators.estimator import Estimator, Reserve, kernel_cdf
+from probjax.estimators.estimator import Aim, Estimator, Reserve, kernel_cdf
 from probjax.estimators.kde import positive_bandwidth
 from probjax.estimators.margin import smallest_margin
-from probjax.estimators.model import Limits, Outputs, is_defined
 from probjax.estimators.narrowing import narrowing
 from probjax.estimators.quantile import smoothed_quantile
+from probjax.estimators.skipping import if_any
 from probjax.estimators.spread import PILOT_SAMPLES, Moments, Spread, spread_and_outputs
+from probjax.estimators.traced_event import Limits, Outputs, is_defined
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind
 
@@ -41,6 +42,8 @@ class MarginKDE(Estimator):
     bandwidth: Array
 
     smooths_extremes: ClassVar[bool] = True
+    has_kernel: ClassVar[bool] = True
+    has_quantile: ClassVar[bool] = True
 
     def __init__(
         self, samples: int, bandwidth: ArrayLike | None = None, *, points: PointKind = "random"
@@ -55,14 +58,19 @@ class MarginKDE(Estimator):
     def spread(self, draws: Draws, x: PyTree) -> Spread:
         spread, outputs = spread_and_outputs(draws.first(PILOT_SAMPLES), x)
         margins = smallest_margin(outputs, *frozen((draws.limits(x), spread)))
-        factor = narrowing(margins, frozen(self.bandwidth), draws.model.distribution)
+        factor = narrowing(margins, frozen(self.bandwidth), draws.event.distribution)
         return spread._replace(narrowing=factor)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
+        return self.aimed_estimate(draws, x, limits, spread, None)
+
+    def aimed_estimate(
+        self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, aim: Aim | None
+    ) -> Estimate:
         def score(draws: Draws, x: PyTree, parameters: tuple, index: Index) -> Scores:
             return margin_scores(draws.outputs(x, index), *parameters)
 
-        return average(score, draws, x, (limits, spread, self.bandwidth * spread.narrowing))
+        return average(score, draws, x, (limits, spread, self.bandwidth * spread.narrowing, aim))
 
     def kernels(
         self, outputs: Outputs, limits: Limits, spread: Spread, at: Float[Array, "at 1"]
@@ -72,21 +80,19 @@ class MarginKDE(Estimator):
         distance = (at - smallest_margin(outputs, limits, spread)) / bandwidth
         return norm.pdf(jnp.clip(distance, -40, 40)) / bandwidth
 
-    def reserve(
-        self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, level: Array
-    ) -> Reserve:
+    def reserve(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, aim: Aim) -> Reserve:
         """The smoothed quantile of the margin, which has a slope however far the limits are."""
         still, still_x, still_limits, still_spread = frozen((draws, x, limits, spread))
-        blocks, pooled = draws.blocks, draws.model.over_time == "average"
+        blocks, pooled = draws.blocks, draws.event.over_time == "average"
 
-        share = 1.0 if spread.share is None else spread.share
+        level, softness, share = aim
         count = jnp.where(
             share < 1, jnp.round(share * blocks.count).astype(jnp.int32), blocks.count
         )
 
         def simulate(index: Index, valid: Valid) -> tuple[Array, Array, Moments]:
             outputs = still.outputs(still_x, index)
-            margin = smallest_margin(outputs, still_limits, still_spread)
+            margin = smallest_margin(outputs, still_limits, still_spread, softness)
             undefined = jnp.sum(valid & ~is_defined(outputs), dtype=margin.dtype)
             return undefined, margin, Moments.of(outputs, valid)
 
@@ -109,7 +115,7 @@ class MarginKDE(Estimator):
             return jnp.where(jnp.abs(distance) < REACH, jnp.exp(-(distance**2) / 2), 0)
 
         def weighted_margins(draws: Draws, index: Index, valid: Valid) -> Array:
-            margin = smallest_margin(draws.outputs(x, index), limits, spread)
+            margin = smallest_margin(draws.outputs(x, index), limits, spread, softness)
             weight = jnp.where(valid[None], kernel(jax.lax.stop_gradient(margin)), 0)
             sums = jnp.sum(weight * jnp.where(weight > 0, margin, 0), axis=-1)
             return sums.sum(keepdims=True) if pooled else sums
@@ -131,13 +137,15 @@ class MarginKDE(Estimator):
             spread=Spread(
                 jnp.where(pilot.fixed, whole.std, pilot.std),
                 pilot.fixed & whole.fixed,
-                narrowing(first, frozen(self.bandwidth), draws.model.distribution),
+                narrowing(first, frozen(self.bandwidth), draws.event.distribution),
             ),
         )
 
 
-def margin_scores(outputs: Outputs, limits: Limits, spread: Spread, bandwidth: Array) -> Scores:
-    margin = smallest_margin(outputs, limits, spread)
+def margin_scores(
+    outputs: Outputs, limits: Limits, spread: Spread, bandwidth: Array, aim: Aim | None = None
+) -> Scores:
+    margin = smallest_margin(outputs, limits, spread, None if aim is None else aim.softness)
     distance = jnp.clip(margin, -40 * bandwidth, 40 * bandwidth) / bandwidth
     uncrossed = (limits.lower <= limits.upper).all(axis=1, keepdims=True)
     near = (jnp.abs(distance) < REACH).any(axis=0)

@@ -1,15 +1,15 @@
 """Counting the samples that stay within the limits."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from probjax.errors import InputError
 from probjax.estimators.blocks import Index
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
-from probjax.estimators.estimator import Estimator, Reserve
-from probjax.estimators.model import Limits, is_defined
+from probjax.estimators.estimator import Aim, Estimator, Reserve
 from probjax.estimators.spread import Spread
+from probjax.estimators.traced_event import Limits, is_defined
 from probjax.uncertainty.points import PointKind
 
 
@@ -27,9 +27,7 @@ class MonteCarlo(Estimator):
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
         return average(_inside, draws, x, limits, smooth=False)
 
-    def reserve(
-        self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, level: Array
-    ) -> Reserve:
+    def reserve(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread, aim: Aim) -> Reserve:
         raise InputError(
             "MonteCarlo is a count, and has no slope for an optimiser to follow. "
             "Use MarginKDE, KDE or SphericRadial."

@@ -38,12 +38,12 @@ def measure(
 
 def is_polynomial(draws: Draws, x: PyTree, degree: int) -> Bool[Array, ""]:
     """Whether the fit also holds at two other radii, one of them far out, on some random rays."""
-    model = draws.model
+    event = draws.event
     scattered = Points(draws.points.key, "antithetic", _CHECKED_RAYS, draws.points.dimension)
     directions = scattered.directions(jnp.arange(_CHECKED_RAYS))
 
     def outputs(normals: Rays) -> Array:
-        return model.outputs(x, model.samples(normals))
+        return event.outputs(x, event.samples(normals))
 
     terms = _fit(outputs, directions, degree)
 

@@ -11,16 +11,15 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from probjax.arrays import concrete, float_tree, floats, tangent_only
 from probjax.compiling import compiled
 from probjax.errors import InputError
+from probjax.estimators import slopes
 from probjax.estimators.blocks import Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
-from probjax.estimators.kde import KDE
 from probjax.estimators.margin_kde import MarginKDE
-from probjax.estimators.model import Limits, Model, is_defined
-from probjax.estimators.spheric_radial import SphericRadial
 from probjax.estimators.spread import Spread
+from probjax.estimators.traced_event import Limits, TracedEvent, is_defined
 from probjax.traced import frozen
 
 DEFAULT_SAMPLES = 2**16
@@ -54,8 +53,9 @@ def probability(
         key: A JAX random key. The same key gives the same samples.
         mesh: Devices to share the samples among.
     """
-    estimate = _probability(event, float_tree(x), chosen(estimator), key, mesh)
-    if event.degree is not None and isinstance(estimator, SphericRadial):
+    estimator = chosen(estimator)
+    estimate = _probability(event, float_tree(x), estimator, key, mesh)
+    if event.degree is not None and estimator.uses_degree:
         value = concrete(estimate.value)
         if value is not None and np.isnan(value).any():
             raise InputError(
@@ -69,9 +69,7 @@ def probability(
 def _probability(
     event: Event, x: PyTree, estimator: Estimator, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Estimate:
-    draws = estimator.draw(Model(event, x), key, mesh)
-    if isinstance(estimator, KDE) and estimator.bandwidth is None and mesh is None:
-        draws = draws.with_outputs(x)  # its bandwidth takes a pass of its own over all samples
+    draws = estimator.prepare_once(estimator.draw(TracedEvent(event, x), key, mesh), x)
     spread = estimator.spread(draws, x)
     estimate = estimator.estimate(draws, x, draws.limits(x), spread)
     # With samples on only one side of a limit, the slope would come out at half or less.
@@ -81,7 +79,7 @@ def _probability(
 
 
 def density(
-    event: Event, x: PyTree, at: ArrayLike, estimator: KDE | MarginKDE, *, key: PRNGKeyArray
+    event: Event, x: PyTree, at: ArrayLike, estimator: Estimator, *, key: PRNGKeyArray
 ) -> Array:
     """The kernel density estimate at each of the points `at`.
 
@@ -89,7 +87,7 @@ def density(
     output; it is NaN if an output does not vary. With `MarginKDE` it is the density of the smallest
     margin, in standard deviations, and a point is a number. NaN samples add no density.
     """
-    if not isinstance(estimator, KDE | MarginKDE):
+    if not (isinstance(estimator, Estimator) and estimator.has_kernel):
         raise InputError("Only a kernel estimator gives a density. Use KDE or MarginKDE.")
     if event.over_time in ("each", "average"):
         raise InputError("A density belongs to one joint event. Simulate the one time you want.")
@@ -97,18 +95,16 @@ def density(
 
 
 @compiled(quick_compile=False)
-def _density(
-    event: Event, x: PyTree, at: Array, estimator: KDE | MarginKDE, key: PRNGKeyArray
-) -> Array:
-    draws = estimator.draw(Model(event, x), key)
+def _density(event: Event, x: PyTree, at: Array, estimator: Estimator, key: PRNGKeyArray) -> Array:
+    draws = estimator.draw(TracedEvent(event, x), key)
     limits = draws.limits(x)
-    size = limits.lower.size if isinstance(estimator, KDE) else 1
+    size = limits.lower.size if estimator.has_product_kernel else 1
     if size > 1 and at.shape[-1:] != (size,):
         raise InputError(f"The points have shape {at.shape}. Give rows of {size} outputs each.")
     given = (draws, x, limits, estimator.spread(draws, x), estimator, at.reshape(-1, size))
 
     def total(
-        given: tuple[Draws, PyTree, Limits, Spread, KDE | MarginKDE, Array],
+        given: tuple[Draws, PyTree, Limits, Spread, Estimator, Array],
         index: Index,
         valid: Valid,
     ) -> tuple[Array, Valid]:
@@ -119,5 +115,5 @@ def _density(
         return jnp.where(counted[None], kernels, 0).sum(axis=-1), counted
 
     value, counted = draws.blocks.sweep(jax.tree_util.Partial(total, frozen(given)))
-    value += draws.blocks.slope(lambda index, valid: total(given, index, valid)[0], counted)
+    value += slopes.slope(draws.blocks, lambda index, valid: total(given, index, valid)[0], counted)
     return value.reshape(at.shape[:-1] if size > 1 else (-1,) * min(at.ndim, 1)) / estimator.samples

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from probjax.arrays import tangent_only
-from probjax.estimators.blocks import only_if
 from probjax.estimators.roots import Bracket, refine
+from probjax.estimators.skipping import only_if
 from probjax.traced import Traced, frozen
 from probjax.uncertainty import chi
 

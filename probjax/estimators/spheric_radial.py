@@ -1,6 +1,7 @@
 """Spheric-radial decomposition: sample directions, and integrate each ray exactly."""
 
 import dataclasses
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from probjax.estimators.blocks import Index
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator
-from probjax.estimators.model import Limits, Model
 from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
+from probjax.estimators.traced_event import Limits, TracedEvent
 from probjax.traced import frozen
 from probjax.uncertainty.points import PointKind
 
@@ -39,6 +40,8 @@ class SphericRadial(Estimator):
 
     cells: int = eqx.field(static=True)
 
+    uses_degree: ClassVar[bool] = True
+
     def __init__(self, samples: int, *, points: PointKind = "sobol", cells: int = 32) -> None:
         few = points == "sobol" and isinstance(samples, int) and 2 <= samples < 32
         super().__init__(samples, points="random" if few else points)
@@ -46,20 +49,20 @@ class SphericRadial(Estimator):
             raise InputError(f"cells is {cells!r}. Give a whole number, 1 or more.")
         self.cells = cells
 
-    def draw(self, model: Model, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
-        self.require_continuous(model)
-        if model.distribution.dimension == 1:
-            return Draws.of(model, key, 2, "antithetic")
-        return super().draw(model, key, mesh)
+    def draw(self, event: TracedEvent, key: PRNGKeyArray, mesh: Mesh | None = None) -> Draws:
+        self.require_continuous(event)
+        if event.distribution.dimension == 1:
+            return Draws.of(event, key, 2, "antithetic")
+        return super().draw(event, key, mesh)
 
     def prepare(self, draws: Draws, x: PyTree) -> Draws:
         return draws
 
     def spread(self, draws: Draws, x: PyTree) -> Spread:
-        return measure_spread(Draws.of(draws.model, draws.points.key, PILOT_SAMPLES), x)
+        return measure_spread(Draws.of(draws.event, draws.points.key, PILOT_SAMPLES), x)
 
     def estimate(self, draws: Draws, x: PyTree, limits: Limits, spread: Spread) -> Estimate:
-        model, dimension = draws.model, draws.points.dimension
+        event, dimension = draws.event, draws.points.dimension
 
         def score(
             draws: Draws, x: PyTree, parameters: tuple[Limits, Limits | None], index: Index
@@ -68,7 +71,7 @@ class SphericRadial(Estimator):
             side = jnp.where(((index >> 1) ^ (index >> 5)) & 1, 1.0, -1.0)[None, None]
 
             def margins(normals: Array) -> Array:
-                outputs = draws.model.outputs(x, draws.model.samples(normals))
+                outputs = draws.event.outputs(x, draws.event.samples(normals))
                 both = limits.margins(outputs, jnp.ones_like(limits.lower))
                 if nudge is not None:
                     both = [gap + side * by[..., None] for gap, by in zip(both, nudge, strict=True)]
@@ -76,17 +79,17 @@ class SphericRadial(Estimator):
                 return jnp.where(undefined, jnp.nan, jnp.concatenate(both, axis=1))
 
             directions = draws.points.directions(index)
-            if model.degree is None:
+            if event.degree is None:
                 value, undefined = searched_rays.measure(margins, directions, self.cells)
             else:
-                value = polynomial_rays.measure(margins, directions, model.degree, _sizes(limits))
+                value = polynomial_rays.measure(margins, directions, event.degree, _sizes(limits))
                 undefined = jnp.zeros(index.shape)
             return Scores(value, jnp.ones(index.shape, bool), undefined)
 
-        nudge = None if dimension == 1 else _nudge(*frozen((model, x, limits, spread)))
+        nudge = None if dimension == 1 else _nudge(*frozen((event, x, limits, spread)))
         estimate = average(score, draws, x, (limits, None), (limits, nudge))
-        if model.degree is not None:
-            kept = polynomial_rays.is_polynomial(frozen(draws), frozen(x), model.degree)
+        if event.degree is not None:
+            kept = polynomial_rays.is_polynomial(frozen(draws), frozen(x), event.degree)
             estimate = dataclasses.replace(
                 estimate, value=estimate.value * jnp.where(kept, 1, jnp.nan)
             )
@@ -100,8 +103,8 @@ def _sizes(limits: Limits) -> Array:
     return jnp.where(jnp.isfinite(both), both, 0)
 
 
-def _nudge(model: Model, x: PyTree, limits: Limits, spread: Spread) -> Limits:
-    centre = model.outputs(x, model.samples(jnp.zeros((model.distribution.dimension, 1))))
+def _nudge(event: TracedEvent, x: PyTree, limits: Limits, spread: Spread) -> Limits:
+    centre = event.outputs(x, event.samples(jnp.zeros((event.distribution.dimension, 1))))
     near = (
         ~spread.fixed & (jnp.abs(gap[..., 0]) < _NEAR) for gap in limits.margins(centre, spread.std)
     )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from probjax.estimators.blocks import LARGEST_BLOCK, Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.estimators.focus import Focus
-from probjax.estimators.model import Outputs, is_defined
+from probjax.estimators.traced_event import Outputs, is_defined
 from probjax.traced import frozen
 
 PILOT_SAMPLES = LARGEST_BLOCK
@@ -19,17 +19,13 @@ class Spread(NamedTuple):
 
     `narrowing` is a factor for the bandwidth, below 1 where samples crowd round a limit.
     `one_sided` says that an output lies on or past a limit, never inside it, as a shortfall does.
-    `focus` is where importance sampling draws. Two fields are the optimiser's. `softness` is the
-    number of standard deviations over which the smallest margin passes from one output to the
-    next, and `share` the leading part of the samples that is in use.
+    `focus` is where importance sampling draws.
     """
 
     std: Float[Array, "group output"]
     fixed: Bool[Array, "group output"]
     narrowing: Float[Array, ""]
     focus: Focus | None = None
-    softness: Float[Array, ""] | None = None
-    share: Float[Array, ""] | None = None
     one_sided: Bool[Array, ""] | None = None
 
 

@@ -19,7 +19,7 @@ from probjax.estimators.draws import Draws
 from probjax.estimators.event import Event
 from probjax.estimators.focus import LARGEST_WEIGHT
 from probjax.estimators.importance_sampling import ImportanceSampling, focused_outputs
-from probjax.estimators.model import Limits, Model, Outputs, is_defined
+from probjax.estimators.traced_event import Limits, Outputs, TracedEvent, is_defined
 from probjax.traced import frozen
 from probjax.uncertainty.points import checked_count
 
@@ -139,20 +139,20 @@ def backtest(
 def _verify(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
-    draws = Draws.of(frozen(Model(event, x)), key, count, mesh=mesh)
+    draws = Draws.of(frozen(TracedEvent(event, x)), key, count, mesh=mesh)
     limits = draws.limits(x)
     counts, _ = draws.blocks.sweep(
         lambda index, valid: (_count(draws.outputs(x, index), limits, valid)[0], None)
     )
-    return _summary(draws.model, counts, count, confidence)
+    return _summary(draws.event, counts, count, confidence)
 
 
 @compiled(quick_compile=True)
 def _verify_weighted(
     event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
 ) -> Verification:
-    estimator, model = ImportanceSampling(count), frozen(Model(event, x))
-    draws = estimator.draw(model, key, mesh)
+    estimator, traced = ImportanceSampling(count), frozen(TracedEvent(event, x))
+    draws = estimator.draw(traced, key, mesh)
     limits, spread = draws.limits(x), estimator.spread(draws, x)
 
     def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], None]:
@@ -173,28 +173,28 @@ def _verify_weighted(
     # With no failure seen, all that is known is that no weight exceeds the largest.
     reach = jnp.where(total > 0, reach, -LARGEST_WEIGHT * jnp.log((1 - confidence) / 2) / count)
     value, lower, upper = (jnp.clip(1 - failure + shift, 0, 1) for shift in (0, -reach, reach))
-    below, above = sides.reshape(2, *model.simulate.shape) / count
-    return Verification(value, lower, upper, count, undefined, below, above, None, model.names)
+    below, above = sides.reshape(2, *traced.simulate.shape) / count
+    return Verification(value, lower, upper, count, undefined, below, above, None, traced.names)
 
 
 @compiled(quick_compile=True)
 def _backtest(event: Event, x: PyTree, rows: PyTree, confidence: Array) -> Verification:
-    model = frozen(Model(event, x))
-    sample = jax.eval_shape(model.distribution.transform, jnp.zeros(model.distribution.dimension))
+    traced = frozen(TracedEvent(event, x))
+    sample = jax.eval_shape(traced.distribution.transform, jnp.zeros(traced.distribution.dimension))
     count = len(jnp.atleast_1d(jax.tree.leaves(rows)[0]))
     wanted = jax.tree.map(lambda leaf: (count, *leaf.shape), sample)
     if (given := jax.tree.map(jnp.shape, rows)) != wanted or count == 0:
         raise InputError(f"The rows have shape {given}. Give one sample a row: shape {wanted}.")
-    limits = model.limits(x)
+    limits = traced.limits(x)
 
     def count_block(index: Index, valid: Valid) -> tuple[_Counts, Array]:
-        outputs = model.outputs(
+        outputs = traced.outputs(
             x, jax.tree.map(lambda leaf: jnp.moveaxis(leaf[index], 0, -1), rows)
         )
         return _count(outputs, limits, valid)
 
-    counts, held = Blocks(count, model.width).sweep(count_block)
-    return _summary(model, counts, count, confidence, held.ravel()[:count])
+    counts, held = Blocks(count, traced.width).sweep(count_block)
+    return _summary(traced, counts, count, confidence, held.ravel()[:count])
 
 
 def _count(outputs: Outputs, limits: Limits, valid: Valid) -> tuple[_Counts, Valid]:
@@ -212,21 +212,21 @@ def _past(outputs: Outputs, limits: Limits) -> tuple[Array, Array]:
 
 
 def _summary(
-    model: Model, counts: _Counts, samples: int, confidence: Array, held: Array | None = None
+    traced: TracedEvent, counts: _Counts, samples: int, confidence: Array, held: Array | None = None
 ) -> Verification:
-    inside = model.result(model.pooled(counts.inside.astype(float)))
+    inside = traced.result(traced.pooled(counts.inside.astype(float)))
     value, tail = inside / samples, (1 - confidence) / 2
-    if model.over_time == "average":
+    if traced.over_time == "average":
         reach = jnp.sqrt(-jnp.log(tail) / (2 * samples))
         lower, upper = jnp.maximum(value - reach, 0), jnp.minimum(value + reach, 1)
     else:
         lower, gap = _least_share(jnp.stack([inside, samples - inside]), samples, tail)
         upper = 1 - gap
     below, above = (
-        side.reshape(model.simulate.shape).astype(float) / samples for side in counts[2:]
+        side.reshape(traced.simulate.shape).astype(float) / samples for side in counts[2:]
     )
     return Verification(
-        value, lower, upper, samples, counts.undefined, below, above, held, model.names
+        value, lower, upper, samples, counts.undefined, below, above, held, traced.names
     )
 
 

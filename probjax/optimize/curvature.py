@@ -54,3 +54,24 @@ class Memory(NamedTuple):
         matrix, _ = jax.lax.scan(update, first, (moves, changes))
         floor = 100 * jnp.finfo(matrix.dtype).eps * jnp.trace(matrix) + 1e-8 * prior
         return matrix + floor * jnp.eye(len(scale))
+
+
+class Curvature(NamedTuple):
+    """What the steps so far have shown.
+
+    Attributes:
+        lagrangian: For steps that optimise.
+        violation: For steps that only restore the constraints.
+        objective: The objective's own curvature along the latest step, in scaled variables.
+    """
+
+    lagrangian: Memory
+    violation: Memory
+    objective: Float[Array, ""]
+
+    @classmethod
+    def unknown(cls, variables: int) -> "Curvature":
+        return cls(Memory.empty(variables), Memory.empty(variables), jnp.zeros(()))
+
+    def forgotten(self) -> "Curvature":
+        return self.unknown(self.lagrangian.moves.shape[1])._replace(objective=self.objective)

@@ -4,22 +4,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from probjax.optimize.flat_problem import FlatProblem, Point
 from probjax.optimize.plan import Plan
-from probjax.optimize.problem import Point, Problem
 from probjax.optimize.projected_gradient import Step, dot
 from probjax.optimize.solution import KKT
 
 
-def held_by_bounds(problem: Problem, x: Step, slope: Step) -> tuple[Array, Array]:
+def held_by_bounds(problem: FlatProblem, x: Step, slope: Step) -> tuple[Array, Array]:
     return (x <= problem.lower) & (slope >= 0), (x >= problem.upper) & (slope <= 0)
 
 
-def _projected_slope(problem: Problem, point: Point, weights: Array) -> Step:
+def _projected_slope(problem: FlatProblem, point: Point, weights: Array) -> Step:
     slope = point.gradient + dot(weights, point.rows.jacobian)
     return jnp.where(jnp.logical_or(*held_by_bounds(problem, point.x, slope)), 0, slope)
 
 
-def relative_stationarity(problem: Problem, point: Point, plan: Plan) -> Float[Array, ""]:
+def relative_stationarity(problem: FlatProblem, point: Point, plan: Plan) -> Float[Array, ""]:
     """Each variable is judged by its own cost, so that cheap ones are not overlooked."""
     size, norm = plan.scaling.variables, plan.scaling.objective
     cost = jnp.abs(point.gradient) * size
@@ -29,7 +29,7 @@ def relative_stationarity(problem: Problem, point: Point, plan: Plan) -> Float[A
     )
 
 
-def reachable_decrease(problem: Problem, point: Point, plan: Plan) -> Float[Array, ""]:
+def reachable_decrease(problem: FlatProblem, point: Point, plan: Plan) -> Float[Array, ""]:
     """To first order, how much a move of the variables' own size could lower the merit."""
     slope = plan.lagrangian_slope(point, plan.weights(point))
     room = jnp.where(slope > 0, point.x - problem.lower, problem.upper - point.x)
@@ -42,7 +42,7 @@ def distance(point: Point, plan: Plan) -> Float[Array, ""]:
     return jnp.max(jnp.maximum(values, -values * jnp.minimum(plan.multipliers * 1e3, 1)))
 
 
-def step_onto_constraints(problem: Problem, point: Point, plan: Plan) -> Step:
+def step_onto_constraints(problem: FlatProblem, point: Point, plan: Plan) -> Step:
     """The shortest step that closes that distance, to first order."""
     values, scaling = plan.scaling.values(point), plan.scaling
     slope = point.gradient + dot(plan.weights(point), point.rows.jacobian)
@@ -58,7 +58,7 @@ def reported_multipliers(point: Point, weights: Array) -> Float[Array, " rows"]:
     return jnp.where(weights > 0, weights / point.rows.gain, 0)
 
 
-def residuals(problem: Problem, point: Point, weights: Array) -> KKT:
+def residuals(problem: FlatProblem, point: Point, weights: Array) -> KKT:
     reported = point.rows.reported
     return KKT(
         stationarity=jnp.abs(_projected_slope(problem, point, weights)).max(),

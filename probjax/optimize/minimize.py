@@ -16,15 +16,14 @@ from probjax.errors import InputError
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
-from probjax.estimators.kde import KDE
 from probjax.estimators.margin_kde import MarginKDE
-from probjax.estimators.model import Model
 from probjax.estimators.probability import DEFAULT_SAMPLES, chosen
-from probjax.optimize import augmented_lagrangian, kkt, sensitivity
-from probjax.optimize.augmented_lagrangian import State
+from probjax.estimators.traced_event import TracedEvent
+from probjax.optimize import kkt, restarts, sensitivity
 from probjax.optimize.constraints import ChanceConstraint, Constraint
-from probjax.optimize.problem import Problem, flat_bounds
+from probjax.optimize.flat_problem import FlatProblem, flat_bounds
 from probjax.optimize.rows import Chance, Flat
+from probjax.optimize.search import Search
 from probjax.optimize.solution import OPTIMAL, Solution, Status
 
 Constraints = ChanceConstraint | Constraint | Sequence[ChanceConstraint | Constraint]
@@ -115,7 +114,7 @@ def _estimator_for(
 
 def check_resolution(estimator: Estimator, level: float) -> None:
     tail = min(level, 1 - level)
-    if isinstance(estimator, KDE | MarginKDE) and estimator.samples * tail < _LEAST_IN_TAIL:
+    if estimator.has_kernel and estimator.samples * tail < _LEAST_IN_TAIL:
         raise InputError(
             f"{estimator.samples} samples cannot resolve a tail of {tail:.3g}. Take about "
             f"{_DEFAULT_IN_TAIL / tail:.0f}, or use estimator=SphericRadial(4096)."
@@ -134,77 +133,77 @@ def _minimize(
     max_steps: int,
     mesh: Mesh | None,
 ) -> Solution:
-    def estimator_for(model: Model) -> Estimator:
-        few = model.width <= _CHEAP_WIDTH or (
-            model.over_time == "extremes" and model.simulate.shape[1] <= _CHEAP_WIDTH // 2
+    def estimator_for(event: TracedEvent) -> Estimator:
+        few = event.width <= _CHEAP_WIDTH or (
+            event.over_time == "extremes" and event.simulate.shape[1] <= _CHEAP_WIDTH // 2
         )
-        cheap = by_default and few and not model.simulate.uses_decision
+        cheap = by_default and few and not event.simulate.uses_decision
         return chosen(None, max(estimator.samples, _SAMPLES_IF_CHEAP)) if cheap else estimator
 
-    problem, start = Problem.of(objective, x0, constraints, bounds, estimator_for, key, mesh)
-    flat, multipliers, state = _optimum(problem, start, max_steps)
+    problem, start = FlatProblem.of(objective, x0, constraints, bounds, estimator_for, key, mesh)
+    flat, multipliers, search = _optimum(problem, start, max_steps)
     return Solution(
         x=problem.unflatten(flat),
         objective=problem.objective(flat),
-        status=Status(state.status),
+        status=Status(search.status),
         multipliers=problem.multipliers(multipliers),
-        kkt=kkt.residuals(problem, state.point, _weights(state)),
-        steps=state.steps,
-        history=state.history,
+        kkt=kkt.residuals(problem, search.point, _weights(search)),
+        steps=search.log.steps,
+        history=search.log.history,
     )
 
 
 @eqx.filter_custom_jvp
-def _optimum(problem: Problem, start: Flat, max_steps: int) -> tuple[Flat, Array, State]:
-    state = _solve(problem, start, max_steps)
-    return state.point.x, kkt.reported_multipliers(state.point, _weights(state)), state
+def _optimum(problem: FlatProblem, start: Flat, max_steps: int) -> tuple[Flat, Array, Search]:
+    search = _solve(problem, start, max_steps)
+    return search.point.x, kkt.reported_multipliers(search.point, _weights(search)), search
 
 
 @_optimum.def_jvp
 def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem = primals[0]
-    flat, multipliers, state = result = _optimum(*primals)
-    unmoved = jax.tree.map(lambda _: None, state)
+    flat, multipliers, search = result = _optimum(*primals)
+    unmoved = jax.tree.map(lambda _: None, search)
     if not jax.tree.leaves(tangents[0]):
         return result, (None, None, unmoved)
-    point = state.point._replace(x=flat)
+    point = search.point._replace(x=flat)
     moves = sensitivity.tangents(
-        problem, tangents[0], point, multipliers, state.plan.scaling.variables
+        problem, tangents[0], point, multipliers, search.plan.scaling.variables
     )
     any_change = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[0]))
-    spoilt = jnp.where(state.status == OPTIMAL, 0, jnp.nan) * any_change
+    spoilt = jnp.where(search.status == OPTIMAL, 0, jnp.nan) * any_change
     return result, (moves[0] + spoilt, moves[1] + spoilt, unmoved)
 
 
-def _solve(problem: Problem, start: Flat, max_steps: int) -> State:
+def _solve(problem: FlatProblem, start: Flat, max_steps: int) -> Search:
     x = problem.unflatten(start)
     problem = problem.with_chances(lambda chance: _prepared(chance, x))
     if all(chance.scout is None for chance in problem.chances):
-        return augmented_lagrangian.solve(problem, start, max_steps)
+        return restarts.solve(problem, start, max_steps)
 
-    def stage(start: Flat, scouting: Array) -> tuple[Flat, State]:
+    def stage(start: Flat, scouting: Array) -> tuple[Flat, Search]:
         staged = dataclasses.replace(problem, scouting=scouting)
-        state = augmented_lagrangian.solve(staged, start, max_steps)
-        return state.point.x, state
+        search = restarts.solve(staged, start, max_steps)
+        return search.point.x, search
 
-    _, states = jax.lax.scan(stage, start, jnp.array([True, False]))
-    return jax.tree.map(lambda stages: stages[-1], states)
+    _, searches = jax.lax.scan(stage, start, jnp.array([True, False]))
+    return jax.tree.map(lambda stages: stages[-1], searches)
 
 
 def _prepared(chance: Chance, x: PyTree) -> Chance:
     draws = chance.estimator.prepare(dataclasses.replace(chance.draws, searching=True), x)
-    if isinstance(chance.estimator, MarginKDE):
+    if chance.estimator.has_quantile:
         return Chance(draws, chance.estimator, chance.level)
     # Other estimators are flat far from the limits, so the margin's quantile leads the way.
     if draws.limits_only:
         leading = draws.first(_SCOUT_SAMPLES)
     else:
-        leading = Draws.of(draws.model, draws.points.key, _SCOUT_SAMPLES, extremes=draws.extremes)
+        leading = Draws.of(draws.event, draws.points.key, _SCOUT_SAMPLES, extremes=draws.extremes)
         leading = dataclasses.replace(leading, searching=True).for_many_decisions(x)
     level = jnp.clip(chance.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL)
     scout = Chance(leading, MarginKDE(leading.blocks.count), level)
     return Chance(draws, chance.estimator, chance.level, scout)
 
 
-def _weights(state: State) -> Array:
-    return jnp.where(state.plan.restoring, 0, state.plan.weights(state.point))
+def _weights(search: Search) -> Array:
+    return jnp.where(search.plan.restoring, 0, search.plan.weights(search.point))

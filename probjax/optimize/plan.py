@@ -7,11 +7,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from probjax.optimize import projected_gradient
-from probjax.optimize.curvature import Memory
-from probjax.optimize.problem import Point, Problem
+from probjax.optimize.curvature import Curvature
+from probjax.optimize.flat_problem import FlatProblem, Point
 from probjax.optimize.projected_gradient import Step, Subproblem, dot
+from probjax.optimize.trust_region import TrustRegion
 
 _SWEEPS = 6
+
+
+def precision(power: float) -> float:
+    """A power of the rounding error, so that a tolerance suits both float32 and float64."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** power
 
 
 def feasibility_tolerance() -> float:
@@ -19,7 +25,7 @@ def feasibility_tolerance() -> float:
     return 1e-9 if jnp.result_type(float) == jnp.float64 else 4e-6
 
 
-def start_sizes(problem: Problem, start: Step, gradient: Step) -> Step:
+def start_sizes(problem: FlatProblem, start: Step, gradient: Step) -> Step:
     """How large each variable is likely to be. A start at or near zero does not tell."""
     width = jnp.where(problem.upper > problem.lower, problem.upper - problem.lower, jnp.inf)
     sizes = jnp.where(start == 0, 1, jnp.abs(start))
@@ -39,7 +45,7 @@ class Scaling(NamedTuple):
     clearance: Float[Array, " rows"]
 
     @classmethod
-    def at(cls, point: Point, problem: Problem, least_size: Step, bend: Array) -> "Scaling":
+    def at(cls, point: Point, problem: FlatProblem, least_size: Step, bend: Array) -> "Scaling":
         """`bend` is the objective's curvature: the yardstick where its slope vanishes."""
         width = problem.upper - problem.lower
         variables = jnp.minimum(
@@ -78,7 +84,13 @@ class Plan(NamedTuple):
     restoring: Bool[Array, ""]
     predicted: Float[Array, ""]
 
-    def target(self, problem: Problem, x: Step) -> Step:
+    @classmethod
+    def blank(cls, point: Point) -> "Plan":
+        rows, one = point.rows.value, jnp.ones(())
+        scaling = Scaling(jnp.ones_like(point.x), one, jnp.ones_like(rows), rows)
+        return cls(scaling, jnp.zeros_like(point.x), rows, one, jnp.array(False), 0 * one)
+
+    def target(self, problem: FlatProblem, x: Step) -> Step:
         """Where the step leads; exactly onto a bound, if it reaches one."""
         size = self.scaling.variables
         moved = jnp.where(
@@ -103,14 +115,13 @@ class Plan(NamedTuple):
 
 def make_plan(
     point: Point,
-    problem: Problem,
+    problem: FlatProblem,
     scaling: Scaling,
-    memories: tuple[Memory, Memory],
-    radius: Array,
-    penalty: Array,
+    known: Curvature,
+    region: TrustRegion,
 ) -> Plan:
     size = scaling.variables
-    curvature = memories[0].matrix(size, scaling.objective, 1.0)
+    curvature = known.lagrangian.matrix(size, scaling.objective, 1.0)
     typical = 1 + jnp.trace(curvature) / len(size)
     values = scaling.values(point)
     double = values.dtype == jnp.float64
@@ -121,15 +132,15 @@ def make_plan(
         jacobian=point.rows.jacobian * size[None] / scaling.rows[:, None],
         multipliers=jnp.zeros_like(values),
         penalty=typical * (1e3 if double else 1e2),
-        lower=jnp.maximum((problem.lower - point.x) / size, -radius),
-        upper=jnp.minimum((problem.upper - point.x) / size, radius),
+        lower=jnp.maximum((problem.lower - point.x) / size, -region.radius),
+        upper=jnp.minimum((problem.upper - point.x) / size, region.radius),
     )
     violation, tolerance = scaling.violation(point), feasibility_tolerance()
 
     # The method of multipliers, on the model. A last sweep restores, if the others fall short.
     restoration = model._replace(
         gradient=jnp.zeros_like(size),
-        curvature=memories[1].matrix(size, jnp.ones(()), 1e-3),
+        curvature=known.violation.matrix(size, jnp.ones(()), 1e-3),
         penalty=jnp.ones(()),
     )
 
@@ -152,7 +163,7 @@ def make_plan(
     start = (model, jnp.zeros_like(size), jnp.array(False), jnp.array(0))
     solved, step, _, sweeps = jax.lax.while_loop(lambda state: ~state[2], sweep, start)
     restoring = sweeps > _SWEEPS
-    judge = model._replace(multipliers=solved.multipliers, penalty=penalty * typical)
+    judge = model._replace(multipliers=solved.multipliers, penalty=region.penalty * typical)
     judge = jax.tree.map(lambda a, b: jnp.where(restoring, a, b), restoration, judge)
     predicted = -judge.change(jnp.zeros_like(step), step)
     return Plan(scaling, step, judge.multipliers, judge.penalty, restoring, predicted)

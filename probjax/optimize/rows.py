@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from probjax.estimators.draws import Draws
-from probjax.estimators.estimator import Estimator, Reserve
+from probjax.estimators.estimator import Aim, Estimator, Reserve
 from probjax.estimators.spread import Spread
 from probjax.traced import Traced
 
@@ -50,14 +50,17 @@ class Calibration(NamedTuple):
 
     spread: Spread
     padding: Float[Array, "group output"]
-    level: Float[Array, ""]
+    aim: Aim
+
+    def with_aim(self, **changes: Array) -> "Calibration":
+        return self._replace(aim=self.aim._replace(**changes))
 
 
 def calibration_drift(held: list[Calibration], fresh: list[Calibration]) -> Float[Array, ""]:
     """The largest relative change in an output's spread; infinite for a change in kind."""
     drift = jnp.zeros(())
     for old, new in zip(held, fresh, strict=True):
-        other_kind = (old.spread.fixed != new.spread.fixed).any() | (old.level != new.level)
+        other_kind = (old.spread.fixed != new.spread.fixed).any() | (old.aim.level != new.aim.level)
         other_kind |= old.spread.narrowing != new.spread.narrowing
         change = jnp.abs(jnp.log(new.spread.std / old.spread.std)).max()
         if old.spread.focus is not None and new.spread.focus is not None:
@@ -107,16 +110,17 @@ class Chance(eqx.Module):
 
     @property
     def results(self) -> int:
-        model = self.draws.model
-        return model.groups if model.over_time == "each" else 1
+        event = self.draws.event
+        return event.groups if event.over_time == "each" else 1
 
     @property
     def size(self) -> int:
-        return self.results + 2 * self.draws.model.groups * self.draws.outputs_in_group
+        return self.results + 2 * self.draws.event.groups * self.draws.outputs_in_group
 
     def first_calibration(self) -> Calibration:
-        spread = self.estimator.first_spread(self.draws)._replace(share=self._first_share())
-        return Calibration(spread, jnp.zeros_like(spread.std), self.level)
+        spread = self.estimator.first_spread(self.draws)
+        aim = Aim(self.level, jnp.zeros(()), self._first_share())
+        return Calibration(spread, jnp.zeros_like(spread.std), aim)
 
     def _first_share(self) -> Float[Array, ""]:
         """Where each step is a simulation, the way to the optimum is found on the first samples."""
@@ -135,7 +139,7 @@ class Chance(eqx.Module):
         def shortfall(flat: Flat) -> tuple[Array, Reserve]:
             x = unflatten(flat)
             limits = self.draws.limits(x).without(strict)
-            reserve = self.estimator.reserve(self.draws, x, limits, held.spread, held.level)
+            reserve = self.estimator.reserve(self.draws, x, limits, held.spread, held.aim)
             return jnp.where(reserve.value == jnp.inf, -1, -reserve.value), reserve
 
         jacobian, (value, reserve) = _jacobian(shortfall, flat, self.results, reverse=False)
@@ -167,22 +171,19 @@ class Chance(eqx.Module):
         same_units = jnp.all(nearly | (jnp.abs(jnp.log(std / held.spread.std)) < 0.7))
         narrowing = jnp.where(same_units, jnp.minimum(narrowing, held.spread.narrowing), 1)
         spread = Spread(
-            jnp.where(nearly, 1, std),
-            fixed | nearly,
-            narrowing,
-            focus or held.spread.focus,
-            held.spread.softness,
-            held.spread.share,
+            jnp.where(nearly, 1, std), fixed | nearly, narrowing, focus or held.spread.focus
         )
         # Where too many samples are NaN to reach the level, aim for that share of the others first.
         defined = 1 - reserve.undefined
         level = jnp.where(defined > self.level, self.level, self.level * defined)
-        level = jnp.where(held.level < self.level, jnp.maximum(level, held.level), level)
-        return Calibration(spread, jnp.where(nearly, _PADDING * std, 0), level)
+        level = jnp.where(held.aim.level < self.level, jnp.maximum(level, held.aim.level), level)
+        return Calibration(
+            spread, jnp.where(nearly, _PADDING * std, 0), held.aim._replace(level=level)
+        )
 
     def strict(self, fixed: Bool[Array, "group output"]) -> Bool[Array, "group output"]:
         """The outputs with rows of their own. A time average may fail at times, so it has none."""
-        return fixed & (self.draws.model.over_time != "average")
+        return fixed & (self.draws.event.over_time != "average")
 
     def excess(
         self, x: PyTree, sample: Array, chosen: Bool[Array, "group output"]

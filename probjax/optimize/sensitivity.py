@@ -5,9 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from probjax.estimators.spread import Spread
+from probjax.optimize.flat_problem import FlatProblem, Point
 from probjax.optimize.kkt import held_by_bounds
-from probjax.optimize.problem import Point, Problem
 from probjax.optimize.projected_gradient import dot
 from probjax.optimize.rows import Calibration, Chance, Flat
 
@@ -18,17 +17,17 @@ _NEAR = 8.0
 
 
 def reported_rows(
-    problem: Problem, flat: Flat, spreads: list[Spread], samples: list[Array]
+    problem: FlatProblem, flat: Flat, calibrations: list[Calibration], samples: list[Array]
 ) -> tuple[Array, Array]:
     """All rows in reported form, as the sum of the probability rows and of the others."""
-    x, given = problem.unflatten(flat), iter(zip(spreads, samples, strict=True))
+    x, given = problem.unflatten(flat), iter(zip(calibrations, samples, strict=True))
     sampled, exact = [jnp.zeros(1)], [-jnp.ones(1)]
     for constraint in problem.constraints:
         if isinstance(constraint, Chance):
-            spread, sample = next(given)
+            (spread, _, aim), sample = next(given)
             strict, draws = constraint.strict(spread.fixed), constraint.draws
-            estimate = constraint.estimator.estimate(
-                draws, x, draws.limits(x).without(strict), spread
+            estimate = constraint.estimator.aimed_estimate(
+                draws, x, draws.limits(x).without(strict), spread, aim
             )
             excess = constraint.excess(x, sample, strict)[0]
             sampled += [constraint.level - jnp.atleast_1d(estimate.value), jnp.zeros_like(excess)]
@@ -40,7 +39,7 @@ def reported_rows(
 
 
 def conditions(
-    problem: Problem,
+    problem: FlatProblem,
     flat: Flat,
     multipliers: Array,
     point: Point,
@@ -51,14 +50,14 @@ def conditions(
     With `strides`, central differences stand in for the gradient of the probabilities.
     """
     x = problem.unflatten(flat)
-    spreads = [
-        held.spread._replace(std=chance.estimator.spread(chance.draws, x).std)
+    calibrations = [
+        held._replace(spread=held.spread._replace(std=chance.estimator.spread(chance.draws, x).std))
         for chance, held in zip(problem.chances, point.calibrations, strict=True)
     ]
     samples = point.defined_samples
 
     def lagrangian(flat: Flat) -> tuple[Array, Array]:
-        sampled, exact = reported_rows(problem, flat, spreads, samples)
+        sampled, exact = reported_rows(problem, flat, calibrations, samples)
         differentiated = exact + sampled if strides is None else exact
         return problem.objective(flat) + dot(multipliers, differentiated), exact + sampled
 
@@ -67,7 +66,7 @@ def conditions(
         return gradient, rows
 
     def weighted(move: Flat) -> Array:
-        return dot(multipliers, reported_rows(problem, flat + move, spreads, samples)[0])
+        return dot(multipliers, reported_rows(problem, flat + move, calibrations, samples)[0])
 
     ahead, behind = jnp.split(
         jax.lax.map(weighted, jnp.concatenate([jnp.diag(strides), -jnp.diag(strides)])), 2
@@ -76,7 +75,7 @@ def conditions(
 
 
 def tangents(
-    problem: Problem, change: Problem, point: Point, multipliers: Array, sizes: Flat
+    problem: FlatProblem, change: FlatProblem, point: Point, multipliers: Array, sizes: Flat
 ) -> tuple[Flat, Array]:
     """How the optimum and its multipliers move when the problem's leaves move by `change`."""
     variables = len(point.x)
@@ -86,7 +85,7 @@ def tangents(
     at_lower, at_upper = held_by_bounds(problem, point.x, slope)
     strides = _strides(problem, point, sizes) if problem.has_kinks else None
 
-    def residual(problem: Problem, unknowns: Array) -> Array:
+    def residual(problem: FlatProblem, unknowns: Array) -> Array:
         flat, weights = jnp.split(unknowns, [variables])
         all_weights = jnp.zeros_like(multipliers).at[binding].set(jnp.where(pulling, weights, 0))
         gradient, rows = conditions(problem, flat, all_weights, point, strides)
@@ -106,7 +105,7 @@ def tangents(
     return move, jnp.zeros_like(multipliers).at[binding].set(pull)
 
 
-def _strides(problem: Problem, point: Point, sizes: Flat) -> Flat:
+def _strides(problem: FlatProblem, point: Point, sizes: Flat) -> Flat:
     def fastest(chance: Chance, held: Calibration, sample: Array) -> Flat:
         def in_deviations(flat: Flat) -> Array:
             excess, _ = chance.excess(problem.unflatten(flat), sample, ~held.spread.fixed)

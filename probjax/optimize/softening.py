@@ -10,6 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from probjax.optimize.termination import Verdict
+
 _SOFTNESS = (0.0, 0.3, 0.1, 0.03, 0.01, 0.003)
 _HARD_STEPS = 70
 
@@ -28,18 +30,12 @@ class Softening(NamedTuple):
         return jnp.array(_SOFTNESS)[self.stage]
 
     def advance(
-        self,
-        variables: int,
-        *,
-        possible: Array,
-        restoring: Array,
-        stationary: Array,
-        jammed: Array,
-        ended: Array,
+        self, variables: int, possible: Array, restoring: Array, verdict: Verdict
     ) -> tuple["Softening", Array]:
         """Count one step, and say whether a new stage begins."""
-        drags_on = (self.steps >= _HARD_STEPS) & ~(restoring | stationary | ended)
-        stage_is_over = stationary | ended | (self.steps >= 20 + variables)
-        moves_on = jnp.where(self.stage == 0, jammed | drags_on, stage_is_over)
+        has_settled = verdict.is_stationary | verdict.has_ended
+        drags_on = (self.steps >= _HARD_STEPS) & ~(restoring | has_settled)
+        stage_is_over = has_settled | (self.steps >= 20 + variables)
+        moves_on = jnp.where(self.stage == 0, verdict.is_jammed | drags_on, stage_is_over)
         moves_on &= possible & (self.stage < len(_SOFTNESS) - 1)
         return Softening(self.stage + moves_on, jnp.where(moves_on, 0, self.steps + 1)), moves_on

@@ -13,8 +13,8 @@ from probjax.arrays import floats
 from probjax.errors import InputError, unknown
 from probjax.estimators.event import Event
 from probjax.estimators.kde import KDE
-from probjax.estimators.model import Limits, Model
 from probjax.estimators.probability import probability
+from probjax.estimators.traced_event import Limits, TracedEvent
 from probjax.optimize.constraints import ChanceConstraint
 from probjax.paper import formulas
 
@@ -113,17 +113,17 @@ class _ByHand:
     ) -> None:
         if by not in ("upper", "inlet"):
             raise unknown("decision", by, ("upper", "inlet"))
-        if not isinstance(estimator, KDE) or estimator.points != "random":
+        if not getattr(estimator, "has_product_kernel", False) or estimator.points != "random":
             raise InputError("The paper's formulas are those of KDE with random points. Give one.")
-        self.model, self.estimator, self.by = Model(event, floats(x)), estimator, by
+        self.traced, self.estimator, self.by = TracedEvent(event, floats(x)), estimator, by
         self.event, self.extremes = event, event.over_time == "extremes"
-        if self.model.groups > 1 or (self.extremes and by == "inlet"):
+        if self.traced.groups > 1 or (self.extremes and by == "inlet"):
             raise InputError("The paper has no formula for this event. Use jax.grad.")
-        upper = np.asarray(self.model.limits(floats(x), self.extremes).upper).ravel()
+        upper = np.asarray(self.traced.limits(floats(x), self.extremes).upper).ravel()
         is_upper = np.array_equal(upper, np.tile(np.ravel(x), 1 + self.extremes))
-        if by == "upper" and (self.model.simulate.uses_decision or not is_upper):
+        if by == "upper" and (self.traced.simulate.uses_decision or not is_upper):
             raise InputError("The decision must be the upper bounds alone. Give upper=lambda x: x.")
-        if by == "inlet" and (np.size(x) != 1 or self.model.bounds.uses_decision):
+        if by == "inlet" and (np.size(x) != 1 or self.traced.bounds.uses_decision):
             raise InputError("The decision must be the inlet pressure alone, with fixed limits.")
         self.samples = event.distribution.sample(key, estimator.samples)
         self.stored = self._simulate(np.asarray(x, float)) if by == "upper" else None
@@ -166,9 +166,9 @@ class _ByHand:
 
 @eqx.filter_jit
 def _outputs(event: Event, x: Array, samples: Any, extremes: bool) -> tuple[Array, Limits]:
-    model = Model(event, x)
+    traced = TracedEvent(event, x)
     columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), samples)
-    return model.outputs(x, columns, extremes), model.limits(x, extremes)
+    return traced.outputs(x, columns, extremes), traced.limits(x, extremes)
 
 
 @eqx.filter_jit

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from probjax.estimators.event import Event
-from probjax.estimators.model import as_outputs, broadcast_limit
+from probjax.estimators.traced_event import as_outputs, broadcast_limit
 from probjax.optimize.constraints import Constraint
 
 

@@ -10,7 +10,7 @@ from probjax.arrays import float_tree
 from probjax.errors import InputError, unknown
 from probjax.estimators.draws import Draws
 from probjax.estimators.event import Event
-from probjax.estimators.model import Model
+from probjax.estimators.traced_event import TracedEvent
 from probjax.plot.style import BLUE, GREEN, INK, RED, Axes, axis, finish, literal
 from probjax.uncertainty.points import checked_count
 
@@ -136,12 +136,12 @@ def _sampled(
 def _column(
     event: Event, x: PyTree, output: int, key: PRNGKeyArray, count: int
 ) -> tuple[Array, Array]:
-    draws = Draws.of(Model(event, x), key, count)
-    width, size = draws.model.simulate.shape[-1], draws.blocks.size
+    draws = Draws.of(TracedEvent(event, x), key, count)
+    width, size = draws.event.simulate.shape[-1], draws.blocks.size
     if not -width <= output < width:
         raise InputError(f"There is no output {output}. Give one from 0 to {width - 1}.")
     _, blocks = draws.blocks.sweep(
         lambda index, _: (None, draws.outputs(x, index).reshape(-1, width, size)[:, output])
     )
     values = blocks.swapaxes(0, 1).reshape(blocks.shape[1], -1)[:, :count]
-    return values, draws.model.bounds(x).reshape(2, -1, width)[..., output]
+    return values, draws.event.bounds(x).reshape(2, -1, width)[..., output]

@@ -54,7 +54,7 @@ def is_defined(outputs: Outputs) -> Bool[Array, " block"]:
     return ~jnp.isnan(outputs).any(axis=(0, 1))
 
 
-class Model(eqx.Module):
+class TracedEvent(eqx.Module):
     simulate: Traced
     bounds: Traced
     distribution: Distribution

@@ -16,8 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from probjax.arrays import concrete
 from probjax.errors import InputError
 from probjax.estimators.estimator import Estimator
-from probjax.estimators.margin_kde import MarginKDE
-from probjax.estimators.model import Model, as_outputs, broadcast_limit
+from probjax.estimators.traced_event import TracedEvent, as_outputs, broadcast_limit
 from probjax.optimize.constraints import ChanceConstraint, Constraint
 from probjax.optimize.rows import Calibration, Chance, Flat, Ordinary, Rows, Unflatten
 from probjax.traced import Traced
@@ -40,7 +39,7 @@ class Point(NamedTuple):
         return jnp.stack([jnp.isfinite(part).all() for part in parts]).all()
 
 
-class Problem(eqx.Module):
+class FlatProblem(eqx.Module):
     cost: Traced
     constraints: list[Chance | Ordinary]
     lower: Flat
@@ -55,10 +54,10 @@ class Problem(eqx.Module):
         x0: PyTree,
         constraints: Sequence[ChanceConstraint | Constraint],
         bounds: tuple[Flat, Flat],
-        estimator_for: Callable[[Model], Estimator],
+        estimator_for: Callable[[TracedEvent], Estimator],
         key: PRNGKeyArray | None,
         mesh: Mesh | None = None,
-    ) -> tuple["Problem", Flat]:
+    ) -> tuple["FlatProblem", Flat]:
         """The problem, and the start moved inside the bounds."""
         arrays, others = eqx.partition(x0, eqx.is_inexact_array)
         start, unravel = ravel_pytree(arrays)
@@ -73,9 +72,9 @@ class Problem(eqx.Module):
                 return Ordinary(Traced(lambda x: _excess(constraint, x), x0))
             if key is None:
                 raise InputError("A chance constraint needs samples. Pass key=jax.random.key(0).")
-            model = Model(constraint.event, x0)
-            estimator = estimator_for(model)
-            return Chance(estimator.draw(model, key, mesh), estimator, constraint.level)
+            traced = TracedEvent(constraint.event, x0)
+            estimator = estimator_for(traced)
+            return Chance(estimator.draw(traced, key, mesh), estimator, constraint.level)
 
         def unflatten(flat: Flat) -> PyTree:
             return eqx.combine(unravel(flat.astype(start.dtype)), others)
@@ -92,14 +91,18 @@ class Problem(eqx.Module):
         return any(each.estimator.has_kinks for each in self.chances)
 
     @property
+    def is_rough(self) -> Array | bool:
+        """Whether the gradient has tiny kinks, as that of a scout always has."""
+        return self.has_kinks | self.scouting
+
+    @property
     def can_soften(self) -> bool:
         return any(
-            isinstance(each.estimator, MarginKDE) and each.draws.outputs_in_group > 1
-            for each in self.chances
+            each.estimator.has_quantile and each.draws.outputs_in_group > 1 for each in self.chances
         )
 
     def first_calibrations(self) -> list[Calibration]:
-        return [each.first_calibration()._replace(level=self._level(each)) for each in self.chances]
+        return [each.first_calibration().with_aim(level=self._level(each)) for each in self.chances]
 
     def _level(self, chance: Chance) -> Array:
         return jnp.where(self.scouting, (chance.scout or chance).level, chance.level)
@@ -107,7 +110,9 @@ class Problem(eqx.Module):
     def is_relaxed(self, calibrations: list[Calibration]) -> Array:
         """Whether NaN samples still hold a level below the one that was asked for."""
         pairs = zip(calibrations, self.chances, strict=True)
-        return jnp.array([held.level < self._level(chance) for held, chance in pairs], bool).any()
+        return jnp.array(
+            [held.aim.level < self._level(chance) for held, chance in pairs], bool
+        ).any()
 
     def blank_point(self, flat: Flat, calibrations: list[Calibration]) -> Point:
         rows = Rows.idle(1 + sum(each.size for each in self.constraints), flat.size)
@@ -116,9 +121,12 @@ class Problem(eqx.Module):
             flat, jnp.zeros(()), jnp.zeros_like(flat), rows, calibrations, samples, jnp.zeros(())
         )
 
-    def with_chances(self, change: Callable[[Chance], Chance]) -> "Problem":
+    def with_chances(self, change: Callable[[Chance], Chance]) -> "FlatProblem":
         changed = [change(each) if isinstance(each, Chance) else each for each in self.constraints]
         return dataclasses.replace(self, constraints=changed)
+
+    def within_bounds(self, flat: Flat) -> Flat:
+        return jnp.clip(flat, self.lower, self.upper)
 
     def objective(self, flat: Flat) -> Float[Array, ""]:
         return self.cost(self.unflatten(flat))[0]
