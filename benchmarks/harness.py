@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from benchmarks.profile import kernel_shares
-from probjax.compiling import xla_options
+from probjax.tuning import xla_options
 
 _PAUSE, _LEAST_TURN = 0.15, 0.15
 

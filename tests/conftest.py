@@ -4,7 +4,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from probjax.compiling import tune_process
+from probjax.tuning import tune_process
 
 # Workers fill the cores already, and threads of their own would only spin.
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false " + os.environ.get("XLA_FLAGS", "")

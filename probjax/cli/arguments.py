@@ -40,7 +40,7 @@ def parser() -> argparse.ArgumentParser:
     )
     simulate = command("simulate", "Compute the state without uncertainty.")
     simulate.add_argument("study", type=Path, metavar="STUDY", help="a study file")
-    run = command("run", "Optimise, then verify on fresh samples.")
+    run = command("run", "Optimise, verify on fresh samples, and audit.")
     run.add_argument(
         "study",
         nargs="?",
@@ -56,6 +56,9 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--report", type=Path, metavar="FILE", help="also write one self-contained .html page"
     )
+    run.add_argument(
+        "--no-audit", action="store_true", help="do not count again under stricter assumptions"
+    )
     for each in (init, simulate, run):
         each.add_argument("--quiet", action="store_true", help="show no progress")
     for each in (simulate, run):
@@ -66,7 +69,8 @@ def parser() -> argparse.ArgumentParser:
             default=[],
             type=Path,
             metavar="FILE",
-            help="also write the result to a .json or .csv file; may be repeated",
+            help="also write the result to a .json or .csv file, or a water study with its doses "
+            "to an EPANET .inp; may be repeated",
         )
     command("paper", "Print the paper's tables beside ours.")
     return main

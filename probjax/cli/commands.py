@@ -18,12 +18,12 @@ from probjax import plot
 from probjax.cli.arguments import parser
 from probjax.cli.cache import use_cache
 from probjax.cli.progress import progress
-from probjax.compiling import tune_process
 from probjax.display import printable
 from probjax.errors import InputError
 from probjax.plot.page import check_report
 from probjax.studies import Result, Study
-from probjax.studies.result_files import check_destination
+from probjax.studies.results.files import check_destination
+from probjax.tuning import tune_process
 
 SUCCESS, NO_SOLUTION, BAD_INPUT = range(3)
 
@@ -55,24 +55,32 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _study(arguments: Namespace) -> int:
     report = getattr(arguments, "report", None)
-    for path in arguments.output:
-        check_destination(path)
     if report is not None:
         check_report(report)
     with _interruptible(), _plain_warnings():  # Doubts about the files come before the long work.
         study = Study(arguments.study)
+    exports = [path for path in arguments.output if path.suffix.lower() in study.exports]
+    results = [path for path in arguments.output if path not in exports]
+    for path in results:
+        check_destination(path)
     for path in filter(None, [*arguments.output, report]):
-        if path.exists() and any(map(path.samefile, study.files)):
-            raise InputError(f"{path} is an input of the study. Choose another output file.")
+        study.check_output(path)
     with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
         if arguments.command == "simulate":
             announce("Simulating")
             result = study.simulate()
         else:
-            result = study.run(seed=arguments.seed, samples=arguments.samples, progress=announce)
+            result = study.run(
+                seed=arguments.seed,
+                samples=arguments.samples,
+                progress=announce,
+                audit=not arguments.no_audit,
+            )
     try:
-        for path in arguments.output:
+        for path in results:
             result.save(path)
+        for path in exports:
+            study.export(result.decision if isinstance(result, Result) else None, path)
         if report is not None and isinstance(result, Result):
             plot.report(result, report)
     except InputError:

@@ -1,7 +1,10 @@
 """TOML, bounded in size and depth, with advice for the slips of hand-typed files."""
 
+import json
+import os
 import re
 import tomllib
+from pathlib import Path
 from typing import Any
 
 from probjax.errors import InputError
@@ -37,6 +40,24 @@ def read_toml(path: FilePath) -> dict[str, Any]:
         raise _explained(error, text, path) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path} has a value that is too long or too deep. Shorten it.") from None
+
+
+def quoted_path(file: Path, destination: Path) -> str:
+    """The way to `file` from the folder of `destination`."""
+    try:
+        path = Path(os.path.relpath(file.resolve(), destination.parent.resolve()))
+    except ValueError:  # On another drive.
+        path = file.resolve()
+    return quoted(path.as_posix())
+
+
+def quoted(text: str) -> str:
+    """JSON's escapes are TOML's too."""
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def commented(text: str) -> str:
+    return "".join(f"# {line}\n" for line in text.rstrip("\n").split("\n"))
 
 
 def _check_depth(text: str, path: FilePath) -> None:

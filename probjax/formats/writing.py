@@ -23,13 +23,17 @@ def check_writable(path: FilePath) -> None:
 
 
 def write_text(path: FilePath, text: str) -> None:
-    """Write UTF-8 beside the destination, then rename. A failure leaves the old file as it was."""
+    write_bytes(path, text.encode(errors="backslashreplace"))
+
+
+def write_bytes(path: FilePath, content: bytes) -> None:
+    """Write beside the destination, then rename. A failure leaves the old file as it was."""
     check_writable(path)
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("xb") as file:
-            file.write(text.encode(errors="backslashreplace"))
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():

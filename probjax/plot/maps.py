@@ -6,15 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from probjax import gas, water
 from probjax.errors import InputError, unknown
 from probjax.estimators.verification import Verification
 from probjax.plot import placement
 from probjax.plot.style import BLUE, GREY, INK, Axes, axis, literal, matplotlib
-from probjax.studies.layout import Layout
-from probjax.studies.result import Result, Simulation
+from probjax.studies.registry import layout_of
+from probjax.studies.results.layout import Layout
+from probjax.studies.results.result import Result, Simulation
 
-Subject = gas.Network | water.Network | Result | Simulation
 Values = str | ArrayLike | Mapping[str, float] | Verification | None
 
 _NODE_MARKS = {"entry": "s", "reservoir": "s", "tank": "D"}
@@ -32,7 +31,7 @@ class _Colouring(NamedTuple):
 
 
 def network(
-    subject: Subject,
+    subject: Any,
     values: Values = None,
     *,
     label: str | None = None,
@@ -47,17 +46,10 @@ def network(
             `Verification` whose outputs are nodes. For a result, `"risk"` (the default of a run)
             or a quantity of its state, such as `"pressure"`.
         label: Of the colour bar, with its unit.
-        hour: For a water study's state; the last by default.
+        hour: For a state with times; the last by default.
         ax: Where to draw.
     """
-    if isinstance(subject, Result | Simulation):
-        layout = subject.network
-    elif isinstance(subject, gas.Network | water.Network):
-        layout = Layout.of(subject)
-    else:
-        raise InputError(
-            f"A {type(subject).__name__} cannot be drawn. Give a network, or a study's result."
-        )
+    layout = subject.network if isinstance(subject, Result | Simulation) else layout_of(subject)
     colouring = _colouring(subject, [node.name for node in layout.nodes], values, hour)
     points, are_own = placement.coordinates(layout)
     width, height = np.ptp(points, axis=0)
@@ -88,9 +80,7 @@ def network(
     return ax
 
 
-def _colouring(
-    subject: Subject, names: list[str], values: Values, hour: float | None
-) -> _Colouring:
+def _colouring(subject: Any, names: list[str], values: Values, hour: float | None) -> _Colouring:
     if isinstance(subject, Result | Simulation) and isinstance(values, str | None):
         return _of_result(subject, names, values, hour)
     if values is None:
@@ -108,8 +98,7 @@ def _of_result(
     result: Result | Simulation, names: list[str], quantity: str | None, hour: float | None
 ) -> _Colouring:
     state = result.state
-    choices = [name for name in ("pressure", "concentration", "age") if name in state.values]
-    choices = ["risk", *choices] if isinstance(result, Result) else choices
+    choices = ["risk", *state.mapped] if isinstance(result, Result) else state.mapped
     quantity = quantity or choices[0]
     if quantity not in choices:
         raise unknown("quantity to colour by", quantity, choices)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from probjax.errors import InputError
 from probjax.optimize.solution import Solution
 from probjax.plot.style import BLUE, RED, Axes, axis, finish, literal
-from probjax.studies.result import Result
+from probjax.studies.results.result import Result
 
 _LEAST_SHOWN = 1e-10
 

@@ -14,8 +14,8 @@ from probjax.formats.writing import check_writable, write_text
 from probjax.plot.maps import network
 from probjax.plot.style import Axes, matplotlib
 from probjax.plot.times import risk_over_time
-from probjax.studies import summary
-from probjax.studies.result import Result
+from probjax.studies.results import summary
+from probjax.studies.results.result import Result
 
 _MOST_LIMITS, _MOST_DRIVERS = 15, 10
 
@@ -79,6 +79,13 @@ def _parts(result: Result) -> Iterator[str]:
         "interval covers the error of sampling, and not errors in the network's data or in the "
         "model of the uncertainty.",
     )
+    if result.audit:
+        yield "<h2>Audit</h2>" + as_html([summary.audit(result)])
+        yield _paragraph(
+            "note",
+            "The same decision, counted again under one stricter assumption at a time. An audit "
+            "warns if its interval lies below the verified one, and its risk is a fifth larger.",
+        )
     yield "<h2>Limits</h2>" + as_html([summary.limits(result, _MOST_LIMITS)])
     if result.optimization is not None:
         yield _paragraph("note", "A limit binds if relaxing it would improve the optimum.")
@@ -94,8 +101,8 @@ def _parts(result: Result) -> Iterator[str]:
             "Each input's share of the margin that the worst samples lose, and how far it is "
             "from its mean there, in standard deviations.",
         )
-    if result.state.status == "ok":
-        quantity = "pressure" if result.physics == "gas" else "concentration"
+    if result.state.status == "ok" and result.state.mapped:
+        quantity = result.state.mapped[0]
         yield "<h2>With every input at its mean</h2>"
         yield _picture(partial(network, result, quantity), f"A map of the {quantity}")
     yield f"<footer><h2>To repeat this</h2>{as_html(_provenance(result))}</footer>"
@@ -104,15 +111,21 @@ def _parts(result: Result) -> Iterator[str]:
 def _verdict(result: Result) -> str:
     asked, (value, lower, upper) = result.optimization, summary.rounded(result.verified)
     holds = f"all limits hold with probability {value} (95 % interval {lower} to {upper})."
+    doubted = [each for each in result.audit or () if each.warns]
+    for each in doubted:
+        holds += f" But {each.assumption}, that is only {summary.rounded(each)[0]}."
     if asked is None:
-        return _paragraph("verdict", f"As the network is run, {holds}")
+        return _paragraph(
+            "verdict warning" if doubted else "verdict", f"As the network is run, {holds}"
+        )
     if not result.success:
         text = f"No optimum was found for the level {asked.level:.10g}. At the last decision, "
         return _paragraph("verdict warning", text + holds)
     goal = f"{'greatest' if asked.maximize else 'least'} {asked.objective}"
     amount = f"{number(result.objective)} {asked.unit}".rstrip()
     text = f"The {goal} for the level {asked.level:.10g} is {amount}. There, {holds}"
-    return _paragraph("verdict warning" if result.verified.upper < asked.level else "verdict", text)
+    is_doubtful = doubted or result.verified.upper < asked.level
+    return _paragraph("verdict warning" if is_doubtful else "verdict", text)
 
 
 def _provenance(result: Result) -> list[Table]:

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from probjax.studies.layout import Layout
+from probjax.studies.results.layout import Layout
 
 _MOST_FOR_SPRINGS, _PIVOTS = 200, 50
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))

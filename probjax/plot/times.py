@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from probjax.errors import InputError
 from probjax.plot.style import BLUE, GREEN, ORANGE, PURPLE, RED, Axes, axis, finish, literal
-from probjax.studies.result import Result
+from probjax.studies.results.result import Result
 
 _LINES = ((RED, "-"), (BLUE, "--"), (GREEN, "-."), (ORANGE, ":"), (PURPLE, (0, (5, 1, 1, 1, 1, 1))))
 
@@ -46,7 +46,7 @@ def space_time(
 
 
 def risk_over_time(result: Result, *, ax: Axes | None = None) -> Axes:
-    """When the five riskiest limits of a water study fail."""
+    """When the five riskiest limits of a study with times fail."""
     if result.hours is None:
         raise InputError("This study is stationary, so its risk has no times. Use plot.network.")
     ax = axis(ax)

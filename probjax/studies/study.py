@@ -1,7 +1,6 @@
 """A study file, loaded and checked."""
 
 import hashlib
-import importlib
 import importlib.metadata
 import platform
 import warnings
@@ -15,26 +14,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
 from probjax import gas, water
 from probjax.errors import InputError, unknown
 from probjax.estimators.event import Event
 from probjax.formats.text import FilePath
-from probjax.formats.toml import read_toml
-from probjax.studies import job
-from probjax.studies.layout import Layout
-from probjax.studies.problem import Decision, Physics, Problem
-from probjax.studies.records import Provenance, Variable
-from probjax.studies.result import Result, Simulation
-from probjax.studies.section import Section, Source
-from probjax.studies.settings import MAX_SAMPLES, MAX_SEED, read_settings
+from probjax.formats.writing import check_writable
+from probjax.studies.question import Decision, Question
+from probjax.studies.reading.section import Source
+from probjax.studies.reading.settings import MAX_SAMPLES, MAX_SEED, RunSettings, read_settings
+from probjax.studies.reading.study_file import open_study
+from probjax.studies.registry import PHYSICS
+from probjax.studies.results.records import Audited, Provenance, Variable
+from probjax.studies.results.result import Result, Simulation
+from probjax.studies.running import job
 
-FORMAT = 1
 BUNDLED = Path(__file__).with_name("gaslib-11.toml")
 
-_KINDS = ("gas", "water")
-_TABLES = (*_KINDS, "uncertainty", "limits", "optimize", "sampling")
 _PACKAGES = ("probjax-flow", "jax", "jaxlib", "numpy", "scipy")
 
 
@@ -42,7 +40,7 @@ class Study:
     """A network with its settings, uncertainty and limits, as a study file describes them.
 
     Args:
-        path: The study file. Without one, this is the paper's GasLib-11 problem.
+        path: The study file. Without one, this is the paper's GasLib-11 question.
 
     Raises:
         InputError: If the study, or a file that it names, cannot be used.
@@ -52,14 +50,14 @@ class Study:
         source = Source(BUNDLED if path is None else Path(path))
         self._warnings: list[str] = []
         with _collecting(self._warnings):
-            self._file, self._kind = _open(source)
+            self._file, physics = open_study(source, PHYSICS)
             self._settings = read_settings(self._file)
-            module = importlib.import_module(f"probjax.studies.{self._kind}")
-            self._physics: Physics = module.load(self._file)
+            self._physics = physics(self._file)
         for name, count in Counter(each.name for each in self.variables).most_common(1):
             if count > 1:
                 raise self._file.error("optimize.variables", f"{name} is listed twice. Keep one.")
         self._provenance = _provenance(source)
+        self._questions: dict[RunSettings, Question] = {}
 
     def __repr__(self) -> str:
         return f"Study({str(self._file.source.path)!r})"
@@ -87,7 +85,8 @@ class Study:
         out stays at its start. Its outputs are named "pressure.NODE", "flow.ARC" and so on.
         """
         with jax.ensure_compile_time_eval():  # The first use may be under jit, and it is kept.
-            event = self._problem.event
+            question = self._question(self._settings)
+        event = question.event
 
         def by_name(function: Callable[..., Any]) -> Callable[..., ArrayLike]:
             return lambda decision, *rest: function(self._vector(decision), *rest)
@@ -102,7 +101,7 @@ class Study:
             upper,
             over_time=event.over_time,
             degree=event.degree,
-            names=[f"{each.quantity}.{each.name}" for each in self._problem.outputs],
+            names=[f"{each.quantity}.{each.name}" for each in question.outputs],
         )
 
     def simulate(self, decision: Mapping[str, float] | None = None) -> Simulation:
@@ -114,8 +113,8 @@ class Study:
         messages = list(self._warnings)
         with _collecting(messages):
             state = self._physics.state(None if decision is None else self._vector(decision))
-        layout = Layout.of(self.network)
-        return Simulation(self._kind, state, tuple(messages), self._provenance, layout)
+        layout = self._physics.layout(self.network)
+        return Simulation(self._physics.table, state, tuple(messages), self._provenance, layout)
 
     def run(
         self,
@@ -123,49 +122,83 @@ class Study:
         seed: int | None = None,
         samples: int | None = None,
         progress: Callable[[str], None] | None = None,
+        audit: bool = True,
     ) -> Result:
-        """Optimise, then verify on fresh samples. Without `[optimize]`, find only the probability.
+        """Optimise, verify on fresh samples, and audit. Without `[optimize]`, nothing is decided.
 
         Args:
             seed: In place of the study's.
             samples: For the estimator, in place of the study's.
             progress: Called with a few words as each stage begins.
+            audit: Whether to count the decision again under stricter assumptions.
         """
         settings = replace(
             self._settings,
             seed=_override("seed", seed, self._settings.seed, 0, MAX_SEED),
             samples=_override("samples", samples, self._settings.samples, 2, MAX_SAMPLES),
         )
-        problem = self._problem
+        question = self._question(settings)
         messages = list(self._warnings)
         with _collecting(messages), self._file.about():
-            estimator = job.estimator_for(problem, settings)
+            estimator = job.estimator_for(question, settings)
             found = job.run(
-                self._physics, problem, settings, estimator, progress or (lambda _: None)
+                self._physics, question, settings, estimator, progress or (lambda _: None), audit
             )
         provenance = replace(
             self._provenance,
             seed=settings.seed,
-            estimator=settings.estimator or problem.estimator,
+            estimator=settings.estimator or question.estimator,
             samples=estimator.samples,
             points=settings.points,
         )
         return Result(
-            physics=self._kind,
+            physics=self._physics.table,
             warnings=tuple(messages),
             provenance=provenance,
-            network=Layout.of(self.network),
+            description=self._physics.describe(),
+            network=self._physics.layout(self.network),
             **found,
         )
 
-    @cached_property
-    def _problem(self) -> Problem:
+    def audit(self, decision: Mapping[str, float] | None = None) -> tuple[Audited, ...]:
+        """Audit a decision of your own, as `run` does its optimum, and warn in the same way.
+
+        Args:
+            decision: Values of variables. One that is left out stays at its start.
+        """
+        question, x = self._question(self._settings), np.asarray(self._vector(decision))
+        with self._file.about():
+            return job.audit_only(self._physics, question, self._settings, x)
+
+    @property
+    def exports(self) -> tuple[str, ...]:
+        """The suffixes of the files that `export` can write for this study."""
+        return self._physics.exports
+
+    def export(self, decision: Mapping[str, float] | None, path: FilePath) -> None:
+        """Write a decision for another tool: for water, as an EPANET `.inp` file."""
+        path = Path(path)
+        if path.suffix.lower() not in self.exports:
+            offered = f"End it in {' or '.join(self.exports)}" if self.exports else "It has none"
+            raise InputError(f"{path} is no kind of file that this study exports. {offered}.")
+        self.check_output(path)
+        self._physics.export(self._vector(decision), path)
+
+    def check_output(self, path: FilePath) -> None:
+        """Raise an `InputError` if a file cannot be written there, or would replace an input."""
+        check_writable(path)
+        if Path(path).exists() and any(map(Path(path).samefile, self.files)):
+            raise InputError(f"{path} is an input of the study. Choose another output file.")
+
+    def _question(self, settings: RunSettings) -> Question:
         if "uncertainty" not in self._file:
             raise self._file.error(
                 None, "There is no [uncertainty], so nothing is random. Add it, or only simulate."
             )
-        with _collecting(self._warnings):
-            return self._physics.problem()
+        if settings not in self._questions:  # One is kept, as it may hold large tables.
+            with _collecting(self._warnings):
+                self._questions = {settings: self._physics.question(settings)}
+        return self._questions[settings]
 
     def _vector(self, decision: Mapping[str, float] | None) -> Decision:
         starts = {variable.name: variable.start for variable in self.variables}
@@ -173,21 +206,6 @@ class Study:
             if name not in starts:
                 raise unknown("variable", name, starts)
         return jnp.array(list((starts | dict(decision or {})).values()), dtype=float)
-
-
-def _open(source: Source) -> tuple[Section, str]:
-    values = read_toml(source.path)
-    # Before the keys are checked, as a later format may have others.
-    unchecked = Section(values, None, source)
-    if unchecked.integer("format", FORMAT, least=1) > FORMAT:
-        raise unchecked.error(
-            "format", f"This probjax reads studies up to format {FORMAT}. Update it."
-        )
-    study = Section(values, ("format", "encoding", *_TABLES), source)
-    kinds = [kind for kind in _KINDS if kind in study]
-    if len(kinds) != 1:
-        raise study.error(None, "A study has either a [gas] or a [water] table. Give one of them.")
-    return study, kinds[0]
 
 
 def _override(name: str, given: int | None, usual: int | None, least: int, most: int) -> int | None:

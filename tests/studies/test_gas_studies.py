@@ -80,7 +80,8 @@ def test_power_objective(tmp_path):
     loaded = study(tmp_path, STATION, NOISE, optimize(("ratio.cs", 1, 2), objective="power"))
     exponent = 0.3 / 1.3
     expected = 20 * GAS_CONSTANT_TIMES_TEMPERATURE * (1.5**exponent - 1) / exponent / 1e6
-    assert jax.jit(loaded._problem.objective.function)(np.array([1.5])) == pytest.approx(expected)
+    objective = loaded._question(loaded._settings).objective
+    assert jax.jit(objective.function)(np.array([1.5])) == pytest.approx(expected)
 
 
 def test_limits_tighten_by_group_and_replace_by_name(tmp_path):
@@ -200,8 +201,8 @@ def test_bad_studies(tmp_path, extra, message):
 
 
 def test_a_later_format_is_refused_as_such(tmp_path):
-    with pytest.raises(InputError, match="up to format 1"):
-        study(tmp_path, "format = 2", GAS, "[something_new]")
+    with pytest.raises(InputError, match="up to format 2"):
+        study(tmp_path, "format = 3", GAS, "[something_new]")
 
 
 def test_a_run_needs_uncertainty(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 from probjax import InputError
 from probjax.studies import Study, read_result
-from probjax.studies.records import State
+from probjax.studies.results.records import NominalState
 
 FORMAT_1 = Path(__file__).with_name("format-1")
 
@@ -48,7 +48,7 @@ def test_csv_has_one_value_a_row(tmp_path):
 
 def test_names_stay_text(tmp_path):
     names = ["=1+1", "+a", "-a", " @a", "a;=1", "\x1b[2JKöln"]
-    state = State({"flow": dict.fromkeys(names, -1.5)}, {"flow": "kg/s"})
+    state = NominalState({"flow": dict.fromkeys(names, -1.5)}, {"flow": "kg/s"})
     result = replace(read_result(FORMAT_1 / "simulate.json"), state=state)
     flows = [row for row in rows(result, tmp_path / "r.csv") if row["quantity"] == "flow"]
     assert [row["name"] for row in flows] == ["'=1+1", "'+a", "'-a", "' @a", "a;'=1", names[-1]]
@@ -57,7 +57,7 @@ def test_names_stay_text(tmp_path):
 
 
 def test_times_and_missing_values_survive(tmp_path):
-    state = State({"age": {"n": [0.0, math.nan]}}, {"age": "h"}, hours=(0.0, 1.0))
+    state = NominalState({"age": {"n": [0.0, math.nan]}}, {"age": "h"}, hours=(0.0, 1.0))
     result = replace(read_result(FORMAT_1 / "simulate.json"), state=state)
     assert json.loads(result.to_json())["age"] == {"n": [0, None]}
     result.save(tmp_path / "r.json")

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import probjax as pj
-from probjax.studies import Study, assessment, read_result
-from probjax.studies.records import Verified
-from probjax.studies.survey import Findings
+from probjax.studies import Study, read_result
+from probjax.studies.results.records import Verified
+from probjax.studies.running import assessment
+from probjax.studies.running.survey import Findings
 from tests.studies.small import GAS, NOISE, optimize, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -1,0 +1,1 @@
+"""Studies with a table `[gas]`."""

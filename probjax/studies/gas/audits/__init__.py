@@ -1,0 +1,1 @@
+"""The stricter assumptions under which a gas decision is counted again."""

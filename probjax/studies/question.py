@@ -1,0 +1,103 @@
+"""A study's question, in the terms of the probability side.
+
+A decision `x` is a vector, in the order of the study's variables.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from probjax.estimators.event import Event
+from probjax.optimize.solution import Solution
+
+Decision = Float[Array, " variables"]
+
+
+class Box(NamedTuple):
+    """Where a search starts, and its bounds."""
+
+    start: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+# Minimises the objective in a box, such that the event reaches the study's level.
+Solve = Callable[[Event, Box], Solution]
+
+
+class Output(NamedTuple):
+    """One column of an event's outputs: the `quantity` at the node or arc `name`."""
+
+    name: str
+    quantity: str
+    unit: str
+    element: Literal["node", "arc"] = "node"
+
+
+class Objective(NamedTuple):
+    """What is optimised. `name` is for people: "compressor power"."""
+
+    function: Callable[[Decision], Float[Array, ""]]
+    name: str
+    unit: str = ""
+    maximize: bool = False
+
+
+class RecordedRows(NamedTuple):
+    """Recorded samples along the first axis, and what each is called."""
+
+    rows: PyTree[np.ndarray]
+    labels: Sequence[str]
+
+
+class Check(NamedTuple):
+    """`observe(x, sample)` gives the event's outputs, and a flag for each of the `phrases`.
+
+    A phrase names some trouble: "Compressor 'a' runs backwards". `remedies` has, for each phrase,
+    what to tell a user who sees it, or nothing.
+    """
+
+    observe: Callable[[Decision, PyTree], tuple[Array, Bool[Array, " flags"]]]
+    phrases: Sequence[str]
+    remedies: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Question:
+    """What must hold, what it costs, and how to find out.
+
+    Attributes:
+        event: Its outputs are a vector, or a matrix with one row for each of `hours`.
+        outputs: What each column is.
+        inputs: What each number of a sample is called, in the order of its flattened leaves.
+            Numbers of one name count as one driver of the risk; None keeps a number out of that.
+        hours: The times of the rows.
+        objective: By default, the sum of weight times value.
+        record: Samples for a backtest.
+        check: Trouble to count on fresh samples, and to warn of.
+        estimator: Unless the study says otherwise.
+        samples: For that estimator, likewise.
+        verify: For the verification, likewise.
+        search: In place of `solve(event, box)`, for an optimum that takes several solves. Those
+            on events of one shape and with the same functions share their compiled code.
+        at: The question on which a given decision is counted and reported, if it is another.
+        fresh: Independent samples along the first axis. If there are any, each is counted once,
+            in place of draws from the event's distribution.
+    """
+
+    event: Event
+    outputs: Sequence[Output]
+    inputs: Sequence[str | None]
+    hours: Sequence[float] | None = None
+    objective: Objective | None = None
+    record: RecordedRows | None = None
+    check: Check | None = None
+    estimator: str = "margin_kde"
+    samples: int = 2**15
+    verify: int = 200_000
+    search: Callable[[Solve, Box], Solution] | None = None
+    at: Callable[[np.ndarray], "Question"] | None = None
+    fresh: PyTree[np.ndarray] | None = None

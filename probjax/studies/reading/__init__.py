@@ -1,0 +1,1 @@
+"""Reading a study file: checked tables, the shared ones, and older formats."""

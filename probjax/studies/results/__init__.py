@@ -1,0 +1,1 @@
+"""What a study gives, as records, tables and files."""

@@ -1,0 +1,143 @@
+"""The main job: optimise, verify on fresh samples, and audit."""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from probjax.estimators.estimator import Estimator
+from probjax.estimators.event import Event
+from probjax.estimators.importance_sampling import ImportanceSampling
+from probjax.estimators.kde import KDE
+from probjax.estimators.margin_kde import MarginKDE
+from probjax.estimators.monte_carlo import MonteCarlo
+from probjax.estimators.probability import probability
+from probjax.estimators.spheric_radial import SphericRadial
+from probjax.studies.physics import Physics
+from probjax.studies.question import Question
+from probjax.studies.reading.settings import RunSettings
+from probjax.studies.results.records import Audited, Estimated
+from probjax.studies.running import assessment
+from probjax.studies.running.ahead import compilers
+from probjax.studies.running.audit import enough_samples, prepare_audits
+from probjax.studies.running.counting import Counting
+from probjax.studies.running.optimum import prepare_search
+from probjax.studies.running.survey import Survey
+
+Progress = Callable[[str], None]
+
+_ESTIMATORS = {
+    "margin_kde": MarginKDE,
+    "kde": KDE,
+    "monte_carlo": MonteCarlo,
+    "spheric_radial": SphericRadial,
+    "importance": ImportanceSampling,
+}
+_IN_TAIL, _MOST_BY_DEFAULT = 200, 2**22
+# A ray, or a sample that is aimed at the failures, is worth several plain ones.
+_AIMED_WORTH = 4
+
+
+def estimator_for(question: Question, settings: RunSettings) -> Estimator:
+    """By default, with enough samples beyond the level for a kernel estimate."""
+    samples = settings.samples
+    if samples is None and settings.estimator in ("spheric_radial", "importance"):
+        samples = question.samples // _AIMED_WORTH
+    elif samples is None:
+        tail = 0.5 if settings.level is None else min(settings.level, 1 - settings.level)
+        samples = max(
+            question.samples, min(2 ** int(_IN_TAIL / tail).bit_length(), _MOST_BY_DEFAULT)
+        )
+    return _ESTIMATORS[settings.estimator or question.estimator](samples, points=settings.points)
+
+
+def run(
+    physics: Physics,
+    question: Question,
+    settings: RunSettings,
+    estimator: Estimator,
+    progress: Progress,
+    with_audit: bool,
+) -> dict[str, Any]:
+    """The computed fields of a `Result`."""
+    record, samples = question.record, settings.verify or question.verify
+    x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
+    with compilers() as pool:
+        progress("Compiling")
+        counting = _counting(pool, x, settings, estimator)
+        key, search = counting.key, None
+        if settings.level is not None:  # It takes longest, so it starts first.
+            search = prepare_search(physics.variables, question, settings, estimator, key, pool)
+        verify = counting.prepare(question, samples)
+        surveyed = min(samples, question.verify) // 8 + 1
+        survey = None if question.at else Survey(question, x, key, surveyed, pool)
+        replay = record and counting.prepare(replace(question, fresh=record.rows), 0)
+        audits = physics.audits(settings) if with_audit else ()
+        audit = prepare_audits(audits, counting, enough_samples(settings.level, samples))
+        if search is None:
+            progress(f"Estimating the probability on {estimator.samples:,} samples")
+            found = _evaluate(question.event, x, estimator, key)
+        else:
+            physics.prepare_state()
+            progress(f"Optimising on {estimator.samples:,} samples")
+            x, found = search()
+        progress("Verifying on fresh samples")
+        question, counts, limits = verify(x)
+        found["verified"] = verified = assessment.verified_from(counts)
+        if record and replay:
+            found["backtest"] = assessment.backtest_from(replay(x).counts, record, verified)
+        progress("Finding what drives the risk")
+        findings = (survey or Survey(question, x, key, surveyed, pool)).look(x, limits)
+        for doubt in assessment.doubts(
+            found["status"],
+            settings.level,
+            verified,
+            found.get("backtest"),
+            findings,
+            counting.is_weighted,
+        ):
+            warnings.warn(doubt, stacklevel=3)
+        if with_audit:
+            progress("Auditing")
+            found["audit"] = audit(x, verified)
+    return found | {
+        "limits": assessment.limits_from(question, limits, counts, findings),
+        "hours": None if question.hours is None else tuple(map(float, question.hours)),
+        "drivers": findings.drivers,
+        "state": physics.state(jax.device_put(x)),
+    }
+
+
+def audit_only(
+    physics: Physics, question: Question, settings: RunSettings, x: np.ndarray
+) -> tuple[Audited, ...]:
+    """Verify a given decision, and audit it against that."""
+    samples = settings.verify or question.verify
+    with compilers() as pool:
+        counting = _counting(pool, x, settings, estimator_for(question, settings))
+        verify = counting.prepare(question, samples)
+        few = enough_samples(settings.level, samples)
+        audit = prepare_audits(physics.audits(settings), counting, few)
+        return audit(x, assessment.verified_from(verify(x).counts))
+
+
+def _counting(
+    pool: Executor, start: np.ndarray, settings: RunSettings, estimator: Estimator
+) -> Counting:
+    # Each stage derives its own samples from this key.
+    return Counting(pool, start, jax.random.key(settings.seed), estimator.is_weighted)
+
+
+def _evaluate(
+    event: Event, x: np.ndarray, estimator: Estimator, key: PRNGKeyArray
+) -> dict[str, Any]:
+    estimate = jax.device_get(probability(event, x, estimator, key=key))
+    value, stderr = np.ravel(estimate.value), np.ravel(estimate.stderr)
+    worst = value.argmin()
+    return {"status": "evaluated", "estimate": Estimated(float(value[worst]), float(stderr[worst]))}
