@@ -14,6 +14,7 @@ from probjax.formats.tables import Table, read_table
 from probjax.formats.text import FilePath
 from probjax.formats.units import LENGTH, PRESSURE, Units, conversion, flow_units
 from probjax.gas import Arc, Gas, Loss, Network, Node, Operation
+from probjax.gas.atmosphere import air_pressure
 
 # For each column: None for text, or else the units that its numbers may have.
 Columns = Mapping[str, Units | None]
@@ -83,14 +84,20 @@ def network_from_tables(node_table: Table, arc_table: Table, gas: Gas) -> Networ
         warnings.warn(str(doubt), stacklevel=3)
     for row, fields in enumerate(records):
         with _in_row(node_table, row):
+            for column in fields.pop("gauge", ()):
+                fields[column] += air_pressure(fields.get("height", 0.0))
             if "pressure" in fields:
                 pressure[fields["name"]] = fields["pressure"]
             nodes.append(_node(fields))
     names = Names("node", (node.name for node in nodes))
+    heights = {node.name: node.height for node in nodes}
     arcs, closed, settings = {}, [], {"ratio": {}, "outlet_pressure": {}}
     for row, fields in enumerate(_records(arc_table, _arc_columns(gas), ["from", "to"])):
         with _in_row(arc_table, row):
             start, end = names.find(fields.pop("from")), names.find(fields.pop("to"))
+            for column in fields.pop("gauge", ()):
+                at = {"inlet_pressure_min": [start], "pressure_max": [start, end]}
+                fields[column] += min(air_pressure(heights[n]) for n in at.get(column, [end]))
             name = fields.pop("name", None) or _free_name(f"{start}-{end}", arcs)
             if name in arcs:
                 raise InputError(f"A second arc is named {name!r}. Give each its own name.")
@@ -115,7 +122,8 @@ def network_from_tables(node_table: Table, arc_table: Table, gas: Gas) -> Networ
 def _node_columns(gas: Gas) -> Columns:
     pressures = dict.fromkeys(("pressure", "pressure_min", "pressure_max"), PRESSURE)
     lengths = dict.fromkeys(("height", "x", "y"), LENGTH)
-    return {"name": None, "kind": None, "load": flow_units(gas), **pressures, **lengths}
+    flows = dict.fromkeys(("load", "flow_min", "flow_max"), flow_units(gas))
+    return {"name": None, "kind": None, **flows, **pressures, **lengths}
 
 
 def _arc_columns(gas: Gas) -> Columns:
@@ -124,7 +132,8 @@ def _arc_columns(gas: Gas) -> Columns:
         **dict.fromkeys(("length", "diameter", "roughness"), LENGTH),
         **dict.fromkeys(("flow_min", "flow_max"), flow_units(gas)),
         **{name: {} for name in ("resistance", "ratio", "drag")},
-        "outlet_pressure": PRESSURE,
+        **dict.fromkeys(("outlet_pressure", "outlet_pressure_max"), PRESSURE),
+        **dict.fromkeys(("pressure_max", "inlet_pressure_min"), PRESSURE),
         "pressure_loss": {"bar": PRESSURE["bar"], "Pa": PRESSURE["Pa"]},
     }
 
@@ -169,7 +178,9 @@ def _records(table: Table, columns: Columns, required: list[str]) -> list[dict[s
             raise InputError(f"{table.source}, column {table.header[index]!r}: {error}") from None
         for record, value in zip(records, values, strict=True):
             if not math.isnan(value):
-                record[name] = value * factor + offset
+                record[name] = value * factor
+                if offset:
+                    record.setdefault("gauge", []).append(name)
     for row, record in enumerate(records):
         if missing := [name for name in required if name not in record]:
             raise table.error(row, "The cell is empty. Fill it in.", found[missing[0]][0])

@@ -11,6 +11,7 @@ from probjax.display import Table, as_html, escaped, first, number
 from probjax.errors import InputError
 from probjax.formats.text import FilePath
 from probjax.formats.writing import check_writable, write_text
+from probjax.plot.charts import chart
 from probjax.plot.maps import network
 from probjax.plot.style import Axes, matplotlib
 from probjax.plot.times import risk_over_time
@@ -72,6 +73,8 @@ def _parts(result: Result) -> Iterator[str]:
     yield from (_paragraph("warning", f"Warning: {text}") for text in result.warnings)
     if result.optimization is not None:
         yield "<h2>Decision</h2>" + as_html([summary.status(result), summary.decision(result)])
+    if result.conflicts:
+        yield "<h2>Why</h2>" + as_html([summary.conflicts(result, _MOST_LIMITS)])
     yield "<h2>Probability</h2>" + as_html([summary.figures(result)])
     yield _paragraph(
         "note",
@@ -105,6 +108,11 @@ def _parts(result: Result) -> Iterator[str]:
         quantity = result.state.mapped[0]
         yield "<h2>With every input at its mean</h2>"
         yield _picture(partial(network, result, quantity), f"A map of the {quantity}")
+    yield as_html(summary.details(result.state, 60))
+    for each in result.charts:
+        yield f"<h2>{escaped(each.title)}</h2>"
+        yield _picture(partial(chart, each), escaped(each.title), 3.8)
+        yield _paragraph("note", each.note)
     yield f"<footer><h2>To repeat this</h2>{as_html(_provenance(result))}</footer>"
 
 

@@ -51,6 +51,7 @@ class Study:
         self._warnings: list[str] = []
         with _collecting(self._warnings):
             self._file, physics = open_study(source, PHYSICS)
+            source.format = self._file.integer("format", 1)
             self._settings = read_settings(self._file)
             self._physics = physics(self._file)
         for name, count in Counter(each.name for each in self.variables).most_common(1):

@@ -8,7 +8,8 @@ import pytest
 
 from probjax import InputError
 from probjax.studies import Study, read_result
-from probjax.studies.results.records import NominalState
+from probjax.studies.results.charts import Chart, Series
+from probjax.studies.results.records import Conflict, NominalState
 
 FORMAT_1 = Path(__file__).with_name("format-1")
 
@@ -81,3 +82,26 @@ def test_bad_result_files(tmp_path, damage, message):
     (tmp_path / "r.json").write_text(damage((FORMAT_1 / "run.json").read_text()))
     with pytest.raises(InputError, match=message):
         read_result(tmp_path / "r.json")
+
+
+def test_details_charts_and_conflicts_are_saved_whole(tmp_path):
+    result = read_result(FORMAT_1 / "run.json")
+    details = {"machines": {"m1": {"speed": 5200.5, "power": None}}, "modes": {"v": "shut"}}
+    state = replace(result.state, details=details, detail_units={"machines": {"speed": "1/min"}})
+    band = Series("90 %", range(2), [1, 2], "band", [3, 4])
+    result = replace(
+        result,
+        state=state,
+        charts=(Chart("Fan", "time", "pressure", (band,), "h", "bar"),),
+        conflicts=(Conflict("out", "node", "pressure", "bar", "lower", 40.0, 38.5, 1.5),),
+    )
+    simulation = replace(read_result(FORMAT_1 / "simulate.json"), state=state)
+    assert json.loads(simulation.to_json())["modes"] == {"v": "shut"}
+    for each in (simulation, result):
+        each.save(tmp_path / "r.json")
+        assert read_result(tmp_path / "r.json") == each
+        assert "speed (1/min)" in str(each) and "shut" in str(each)
+        table = {(r["quantity"], r["name"]): r for r in rows(each, tmp_path / "r.csv")}
+        assert table["machines.speed", "m1"]["unit"] == "1/min"
+    assert table["lower_conflict_shortfall", "pressure.out"]["value"] == "1.5"
+    assert "cannot be met together" in str(result)

@@ -1,12 +1,16 @@
 """The network of a gas study, from whichever files or tables `[gas]` names."""
 
-from dataclasses import fields, replace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from probjax import formats
 from probjax.formats.gas_tables import network_from_tables
 from probjax.formats.names import Names, keyword
 from probjax.formats.tables import Table
 from probjax.gas import Gas, Network
+from probjax.gas.mixtures import NAMED
+from probjax.gas.properties import PROPERTIES, changed_gas
 from probjax.studies.reading.section import Section
 
 KEYS = ("network", "nomination", "nodes", "pipes", "decimal", "properties", "load")
@@ -18,12 +22,7 @@ def is_pandapipes(table: Section) -> bool:
 
 def read_network(table: Section, encoding: str | None) -> Network:
     """The network, with the study's gas properties and nominal loads."""
-    properties = table.table("properties", [each.name for each in fields(Gas)])
-    changes = {
-        each.name: properties.number(each.name, above=0)
-        for each in fields(Gas)
-        if each.name in properties
-    }
+    change = _gas_change(table)
     if ("network" in table) == ("nodes" in table or "pipes" in table):
         raise table.error(
             None, "Give either `network` (a GasLib or pandapipes file), or `nodes` and `pipes`."
@@ -36,21 +35,41 @@ def read_network(table: Section, encoding: str | None) -> Network:
     if "nomination" in table and not is_gaslib:
         raise table.error("nomination", "Only a GasLib network takes one. Use [gas.load].")
     if is_gaslib:
-        if "norm_density" in changes:
-            raise properties.error("norm_density", "A GasLib file states its own. Remove this.")
         nomination = table.path("nomination") if "nomination" in table else None
         network = formats.read_gaslib(table.path("network"), nomination)
+        if (gas := change(network.gas)) != network.gas:  # Its norm volumes are of the new gas.
+            network = formats.read_gaslib(table.path("network"), nomination, gas=gas)
     elif "network" in table:
         network = formats.read_pandapipes(table.path("network"))
+        gas = change(network.gas)
     else:
-        with properties.about():
-            gas = Gas(**changes)
+        gas = change(Gas())
         network = _from_tables(table, gas, encoding)
-    with properties.about():
-        gas = replace(network.gas, **changes)
     loads = table.numbers("load", Names("node", network.node_names))
     nodes = (replace(node, load=loads.get(node.name, node.load)) for node in network.nodes)
     return replace(network, nodes=tuple(nodes), gas=gas)
+
+
+def _gas_change(table: Section) -> Callable[[Gas], Gas]:
+    """What `[gas.properties]` makes of a file's gas."""
+    properties = table.table("properties", ("name", *PROPERTIES))
+    changes: dict[str, Any] = {
+        key: properties.number(key, least=0)
+        if key == "hydrogen"
+        else properties.number(key, above=0)
+        for key in PROPERTIES
+        if key in properties
+    }
+    if "name" in properties:
+        changes["name"] = properties.choice("name", NAMED)
+
+    def change(gas: Gas) -> Gas:
+        with properties.about():
+            if table.source.format == 1 and "name" not in changes:
+                return replace(gas, **changes)
+            return changed_gas(gas, changes)
+
+    return change
 
 
 def _from_tables(table: Section, gas: Gas, encoding: str | None) -> Network:

@@ -24,10 +24,11 @@ _QUOTED_NUMBER = re.compile(r"(?![-+]?[1-9]\d{0,2}\.\d{3}$)[-+]?\d+(\.\d+)?([eE]
 
 @dataclass
 class Source:
-    """A study file, and the files that it has named so far, by the names it gave them."""
+    """A study file, its format, and the files that it has named so far, by its names for them."""
 
     path: Path
     files: dict[str, Path] = field(default_factory=dict)
+    format: int = 1
     _built: dict[Hashable, Any] = field(default_factory=dict)
 
     def once(self, name: Hashable, build: Callable[[], T]) -> T:

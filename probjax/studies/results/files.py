@@ -9,14 +9,20 @@ import re
 import types
 import typing
 from collections.abc import Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from probjax.errors import InputError
 from probjax.formats.text import FilePath, read_text
 from probjax.formats.writing import check_writable, write_text
-from probjax.studies.results.records import AnyRecord, NominalState, RunRecord, SimulationRecord
+from probjax.studies.results.records import (
+    AnyRecord,
+    NominalState,
+    Plain,
+    RunRecord,
+    SimulationRecord,
+)
 
 FORMAT = 1
 # The first files of this format do not list the quantities that a map can show.
@@ -32,12 +38,15 @@ def to_json(result: AnyRecord) -> str:
     """A simulation has its quantities at the top level. A number that does not exist is null."""
     fields = _plain(result)
     state = fields.pop("state")
+    topics = {topic: state["detail_units"].get(topic, {}) for topic in state["details"]}
     state = {
         "status": state["status"],
         "hours": state["hours"],
         **state["values"],
         "units": state["units"],
         "mapped": state["mapped"],
+        **state["details"],
+        **({"details": topics} if topics else {}),
     }
     if fields.get("audit", ()) is None:
         del fields["audit"]
@@ -91,9 +100,21 @@ def read(path: FilePath, kinds: Mapping[str, type]) -> Any:
         state = document["state"] if is_run else document
         values = {quantity: state[quantity] for quantity in state["units"]}
         mapped = [quantity for quantity in values if quantity in _MAPPED_UNLESS_SAID]
-        state = {"mapped": mapped} | state | {"values": values}
+        topics = state.get("details", {})
+        details = {
+            "details": {topic: state[topic] for topic in topics},
+            "detail_units": {topic: units for topic, units in topics.items() if units},
+        }
+        state = {"mapped": mapped} | state | {"values": values} | details
         return _built(kinds[document["command"]], document | {"state": state})
-    except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+    except (
+        KeyError,
+        TypeError,
+        AttributeError,
+        OverflowError,
+        RecursionError,
+        InputError,
+    ) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(
             f"{path} is not a result of probjax: {cause}. Save the result again."
@@ -110,12 +131,14 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-_hints = cache(typing.get_type_hints)
+_hints = cache(partial(typing.get_type_hints, include_extras=True))
 
 
 def _built(kind: Any, value: Any) -> Any:
     """The inverse of `_plain`. Keys that a later version adds are passed over."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind == Plain:
+        return value
     if origin is types.UnionType:
         return None if value is None else _built(arguments[0], value)
     if dataclasses.is_dataclass(kind):
@@ -175,6 +198,11 @@ def _run_rows(result: RunRecord) -> Iterator[Row]:
         name = f"{limit.quantity}.{limit.name}"
         yield f"{limit.side}_limit", name, limit.hour, limit.limit, limit.unit
         yield f"{limit.side}_risk", name, limit.hour, limit.risk, ""
+    for conflict in result.conflicts:
+        name = f"{conflict.quantity}.{conflict.name}"
+        for part in ("limit", "value", "shortfall"):
+            value = getattr(conflict, part)
+            yield f"{conflict.side}_conflict_{part}", name, None, value, conflict.unit
     yield from (("driver", driver.name, None, driver.share, "") for driver in result.drivers)
 
 
@@ -187,6 +215,20 @@ def _state_rows(state: NominalState) -> Iterator[Row]:
                 else [(None, value)]
             )
             yield from ((quantity, name, hour, each, state.units[quantity]) for hour, each in timed)
+    for topic, data in state.details.items():
+        units = state.detail_units.get(topic, {})
+        for (name, *keys), value in _leaves(data) if isinstance(data, Mapping) else [([""], data)]:
+            unit = units.get(keys[-1], "") if keys else ""
+            for each in value if isinstance(value, list | tuple) else [value]:
+                yield ".".join([topic, *keys]), name, None, each, unit
+
+
+def _leaves(data: Mapping[str, Any]) -> Iterator[tuple[list[str], Any]]:
+    for key, value in data.items():
+        if isinstance(value, Mapping):
+            yield from (([key, *keys], each) for keys, each in _leaves(value))
+        else:
+            yield [key], value
 
 
 def _cell(value: Any) -> Any:

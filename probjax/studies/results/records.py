@@ -2,9 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
+from probjax.studies.results.charts import Chart
 from probjax.studies.results.layout import Layout
+
+# Whatever JSON can hold.
+Plain = Annotated[Any, "plain"]
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class NominalState:
         hours: The times, if there are any.
         status: "ok", or why there is no state.
         mapped: The quantities that every node has, the most telling first.
+        details: Further plain data by topic: for each name, one value or a mapping of values.
+        detail_units: For a topic, the unit of each key of those mappings.
     """
 
     values: Mapping[str, Mapping[str, Any]]
@@ -45,6 +51,8 @@ class NominalState:
     hours: tuple[float, ...] | None = None
     status: str = "ok"
     mapped: tuple[str, ...] = ()
+    details: Mapping[str, Plain] = field(default_factory=dict)
+    detail_units: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -141,6 +149,27 @@ class Limit:
 
 
 @dataclass(frozen=True)
+class Conflict:
+    """One of the limits that cannot be met together.
+
+    Attributes:
+        element: "node" or "arc".
+        side: "lower" or "upper".
+        limit: In `unit`, as are the `value` at the decision that comes closest, and the
+            `shortfall` by which that misses the limit.
+    """
+
+    name: str
+    element: str
+    quantity: str
+    unit: str
+    side: str
+    limit: float
+    value: float
+    shortfall: float
+
+
+@dataclass(frozen=True)
 class Driver:
     """An uncertain input's part in the worst samples.
 
@@ -226,9 +255,11 @@ class RunRecord:
     optimization: Optimization | None = None
     provenance: Provenance
     limits: tuple[Limit, ...]
+    conflicts: tuple[Conflict, ...] = ()
     hours: tuple[float, ...] | None = None
     drivers: tuple[Driver, ...]
     description: Mapping[str, str] = field(default_factory=dict)
+    charts: tuple[Chart, ...] = ()
     state: NominalState
     network: Layout
 

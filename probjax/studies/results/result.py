@@ -49,9 +49,11 @@ class Result(_Shown, RunRecord):
         estimate: Only without `[optimize]`.
         backtest: Only with a record.
         limits: All of them, the riskiest first.
+        conflicts: Of an infeasible run, the limits that cannot be met together.
         hours: The times at which the limits apply, if there are any.
         drivers: The inputs that drive the risk, the strongest first.
         description: The model, the uncertainty and the limits, in words.
+        charts: Further pictures as plain data, for `plot.chart`.
         state: At the decision, with the uncertain inputs at their means.
         success: Whether the status is "optimal" or "evaluated".
         risk: For each node that has a limit, the share of samples that break one there.

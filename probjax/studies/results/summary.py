@@ -37,12 +37,15 @@ def summary(result: AnyRecord) -> Iterator[Block]:
     if result.optimization is not None:
         yield status(result)
         yield decision(result)
+    if result.conflicts:
+        yield conflicts(result, 12)
     yield figures(result)
     if result.audit:
         yield audit(result)
     yield limits(result, 8)
     if result.drivers:
         yield drivers(result, 5)
+    yield from details(result.state, 12)
 
 
 def rounded(verified: Verified | Audited) -> tuple[str, ...]:
@@ -103,6 +106,40 @@ def limits(result: RunRecord, most: int) -> Table:
     return Table((title, "limit", "median", "fails", ""), first(rows, most, _ELSEWHERE), "<>>><")
 
 
+def conflicts(result: RunRecord, most: int) -> Table:
+    rows = [
+        (
+            f"{each.quantity.replace('_', ' ')} at {each.name}",
+            f"{'>=' if each.side == 'lower' else '<='} {number(each.limit)} {each.unit}",
+            number(each.value),
+            number(each.shortfall, 4),
+        )
+        for each in result.conflicts
+    ]
+    header = ("Limits that cannot be met together", "limit", "value", "short by")
+    return Table(header, first(rows, most, _ELSEWHERE), "<>>>")
+
+
+def details(state: NominalState, most: int) -> Iterator[Table]:
+    """A table for each topic, with a row for each name."""
+    for topic, data in state.details.items():
+        named = data if isinstance(data, Mapping) else {"": data}
+        records = {k: v if isinstance(v, Mapping) else {"": v} for k, v in named.items()}
+        keys = list(dict.fromkeys(key for record in records.values() for key in record))
+        units = state.detail_units.get(topic, {})
+        header = [f"{key} ({units[key]})" if units.get(key) else key for key in keys]
+        rows = [(name, *(_detail(each.get(key)) for key in keys)) for name, each in records.items()]
+        if rows:
+            title = topic.replace("_", " ").capitalize()
+            yield Table((title, *header), first(rows, most, _ELSEWHERE), "<" + ">" * len(keys))
+
+
+def _detail(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_detail, value))
+    return number(value, 5) if value is None or isinstance(value, float) else str(value)
+
+
 def drivers(result: RunRecord, most: int) -> Table:
     rows = [
         (driver.name, f"{100 * driver.share:.1f} %", f"{driver.shift:+.2f} std")
@@ -138,6 +175,7 @@ def _state(state: NominalState) -> Iterator[Block]:
     for quantity, values in state.values.items():
         if values:
             yield _quantity(quantity.capitalize(), values, state.units[quantity], state.hours)
+    yield from details(state, _MOST_VALUES)
 
 
 def _quantity(
