@@ -37,7 +37,9 @@ def read_network(table: Section, encoding: str | None) -> Network:
     if is_gaslib:
         nomination = table.path("nomination") if "nomination" in table else None
         network = formats.read_gaslib(table.path("network"), nomination)
-        if (gas := change(network.gas)) != network.gas:  # Its norm volumes are of the new gas.
+        gas, own = change(network.gas), network.gas
+        if (gas.norm_density, gas.calorific_value) != (own.norm_density, own.calorific_value):
+            # Its volumes and powers are of the new gas.
             network = formats.read_gaslib(table.path("network"), nomination, gas=gas)
     elif "network" in table:
         network = formats.read_pandapipes(table.path("network"))
