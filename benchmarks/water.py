@@ -12,12 +12,12 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from epanet_plus import EpanetConstants as Code
 
 from benchmarks.harness import Options, Row, check_agreement, race
 from probjax import water
 from probjax.formats import read_epanet
-from probjax.formats.epanet_engine import Project, opened
+from probjax.formats.epanet_engine import opened
+from probjax.formats.epanet_library import Count, LinkValue, NodeValue, Project
 from probjax.formats.text import read_text
 
 HOURS, BULK, WALL, SOURCE, INITIAL = 72, 0.5, 0.3, 1.0, 0.5
@@ -39,7 +39,7 @@ class Epanet:
 
     def __init__(self, project: Project, consumers: np.ndarray) -> None:
         self.project, self.consumers = project, consumers
-        self.bulk_factor = 1.0
+        self.bulk_factor, self.quality = 1.0, np.empty(project.getcount(Count.NODES))
         project.solveH()
         project.openQ()
 
@@ -47,18 +47,19 @@ class Epanet:
         """`strength` has one value for each reservoir, or a pattern of hourly ones."""
         project = self.project
         for name, values in zip(RESERVOIRS, strength.reshape(2, -1), strict=True):
-            project.setpattern(project.getpatternindex(name), values.tolist(), values.size)
+            project.setpattern(project.getpatternindex(name), values.astype(float), values.size)
         if bulk_factor != self.bulk_factor:
             self.bulk_factor = bulk_factor
-            for link in range(1, project.getcount(Code.EN_LINKCOUNT) + 1):
-                project.setlinkvalue(link, Code.EN_KBULK, -BULK * bulk_factor)
+            for link in range(1, project.getcount(Count.LINKS) + 1):
+                project.setlinkvalue(link, LinkValue.BULK, -BULK * bulk_factor)
             for tank in map(project.getnodeindex, "123"):
-                project.setnodevalue(tank, Code.EN_TANK_KBULK, -BULK * bulk_factor)
+                project.setnodevalue(tank, NodeValue.BULK, -BULK * bulk_factor)
         found = []
-        project.initQ(Code.EN_NOSAVE)
+        project.initQ(0)
         while True:
             if project.runQ() % 3600 == 0:
-                found.append(project.getnodevalues_NPY(Code.EN_QUALITY)[self.consumers])
+                project.getnodevalues(NodeValue.QUALITY, self.quality)
+                found.append(self.quality[self.consumers])
             if not project.nextQ():
                 return np.array(found)
 
@@ -74,9 +75,9 @@ def epanet(path: Path, consumers: np.ndarray, step: int, tolerance: float) -> It
         text += f"[PATTERNS]\n{name} 1\n[SOURCES]\n{name} CONCEN 1 {name}\n"
     # The engine keeps its flows in a file in the working folder.
     with tempfile.TemporaryDirectory() as folder, chdir(folder), opened(text, path.name) as project:
-        for node in range(1, project.getcount(Code.EN_NODECOUNT) + 1):
+        for node in range(1, project.getcount(Count.NODES) + 1):
             quality = SOURCE if project.getnodeid(node) in RESERVOIRS else INITIAL
-            project.setnodevalue(node, Code.EN_INITQUAL, quality)
+            project.setnodevalue(node, NodeValue.INITIAL, quality)
         yield Epanet(project, consumers)
         project.closeQ()
 

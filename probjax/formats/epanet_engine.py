@@ -1,15 +1,18 @@
 """An EPANET project that is open for the length of a `with` block and leaves nothing behind."""
 
 import locale
+import os
 import re
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from probjax.errors import InputError, require
+from probjax.errors import InputError
+from probjax.formats.epanet_library import EngineError, Project
 
 # The engine's parser keeps state between calls, and the engine sets the process's locale.
 _ONE_AT_A_TIME = threading.RLock()
@@ -20,104 +23,112 @@ _NOT_NEEDED = ("[TITLE", "[LABELS", "[BACKDROP", "[TAGS")
 _TYPOGRAPHY = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\ufeff": "", "\u200b": ""}
 )
-_MAX_LINE, _MAX_ITEMS = 1022, 40
+_MAX_LINE, MAX_ITEMS, _MAX_ID = 1022, 40, 31
 # The engine reads "1–2" as 1 and "–2" as 0 without a word.
 _BROKEN_NUMBER = re.compile(r"(?<!\S)(?:[-+]?[\d.]+[^\w\s\x00-\x7f]\S*|[\u2010-\u2015][\d.]+)")
 
 
-class Project:
-    """Calls `EN_name(project, ...)` of the EPANET toolkit as `project.name(...)`.
+class EngineText(NamedTuple):
+    """An input file's lines, without comments and whatever else only troubles the engine.
 
     Attributes:
-        warnings: The warning codes that the engine has returned.
+        label: Names the file in messages.
+        stand_ins: The true IDs behind short ones, for those that UTF-8 makes too long.
     """
 
-    def __init__(self, engine: Any, handle: int) -> None:
-        self._engine, self._handle = engine, handle
-        self.warnings: set[int] = set()
+    text: str
+    label: str
+    stand_ins: dict[str, str]
 
-    def __getattr__(self, name: str) -> Any:
-        function = getattr(self._engine, f"EN_{name}")
+    @classmethod
+    def of(cls, text: str, label: str) -> "EngineText":
+        section, lines, short = "", [], {}
+        for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1):
+            line = " ".join(line.partition(";")[0].split())
+            word, where = line.upper(), f"{label}, line {number},"
+            if word.startswith("[END"):
+                break
+            if word.startswith("["):
+                section = word.partition("]")[0]
+            elif section in ("", *_NOT_NEEDED) or word.startswith(_NAMES_A_FILE.get(section, ())):
+                if word.startswith("HYDR") and section == "[OPTIONS" and " USE" in word:
+                    warnings.warn(
+                        f"{where} takes its flows from a saved hydraulics file. That file is not "
+                        "read: the flows are computed anew.",
+                        stacklevel=4,
+                    )
+                line = ""
+            if not line.isascii():
+                if broken := _BROKEN_NUMBER.search(line):
+                    raise InputError(
+                        f"{where} has {broken[0]!r}. Write numbers plainly, such as -1.5."
+                    )
+                line = " ".join(_fitting(item, short) for item in line.split())
+            lines.append(_as_far_as_read(line, where))
+        if not any(line.upper().startswith(("[JUNC", "[RESERV", "[TANK")) for line in lines):
+            raise InputError(
+                f"{label} has no [JUNCTIONS] section, so it is no EPANET input file. "
+                "In EPANET, choose File > Export > Network."
+            )
+        return cls("\n".join(lines) + "\n", label, {new: old for old, new in short.items()})
 
-        def call(*arguments: Any, optional: bool = False) -> Any:
-            code, *values = function(self._handle, *arguments)
-            if code >= 100:
-                if optional:
-                    return None
-                raise _EngineError(self.describe(code))
-            if code:
-                self.warnings.add(code)
-            return values[0] if len(values) == 1 else tuple(values)
 
-        return call
-
-    def describe(self, code: int) -> str:
-        return self._engine.EN_geterror(code)[1]
+def _fitting(item: str, short: dict[str, str]) -> str:
+    if len(item) <= _MAX_ID < len(item.encode()):
+        return short.setdefault(item, f"\u2400{len(short)}")
+    return item
 
 
-class _EngineError(Exception):
-    pass
+def _as_far_as_read(line: str, where: str) -> str:
+    if line.count(" ") >= MAX_ITEMS:
+        warnings.warn(
+            f"{where} has {line.count(' ') + 1} items. As in EPANET, only the first {MAX_ITEMS} "
+            "count. If the others are meant to, split it into several lines.",
+            stacklevel=5,
+        )
+        line = " ".join(line.split()[:MAX_ITEMS])
+    if len(line.encode()) > _MAX_LINE:
+        raise InputError(
+            f"{where} is longer than EPANET reads: {_MAX_LINE} bytes. Split it into several lines."
+        )
+    return line
 
 
 @contextmanager
-def opened(text: str, label: str) -> Iterator[Project]:
-    """The project for the text of an input file. `label` names it in messages."""
-    require("epanet_plus", "water")
-    engine = require("epanet", "water")
-    text = _for_engine(text, label)
-    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory(prefix="probjax-") as folder:
-        source, report = Path(folder, "network.inp"), Path(folder, "report.txt")
-        source.write_text(_junctions_first(text), encoding="utf-8")
-        numbers = locale.setlocale(locale.LC_NUMERIC)
-        _, handle = engine.EN_createproject()
-        project, failure = Project(engine, handle), None
+def opened(text: str | EngineText, label: str = "the network") -> Iterator[Project]:
+    """The project for the text of an input file. Several may be open, each in its own thread."""
+    given = text if isinstance(text, EngineText) else EngineText.of(text, label)
+    with tempfile.TemporaryDirectory(prefix="probjax-") as folder:
+        paths = [Path(folder, name) for name in ("network.inp", "report.txt", "results.bin")]
+        paths[0].write_text(_junctions_first(given.text), encoding="utf-8")
+        with _parsing():
+            project, failure = Project(), None
         try:
-            project.open(str(source), str(report), str(Path(folder, "results.bin")))
+            with _parsing():
+                project.open(*map(os.fsencode, paths))
             project.setstatusreport(0)
             yield project
-        except _EngineError as error:
+        except EngineError as error:
             failure = str(error)
         finally:
-            engine.EN_close(handle)
-            engine.EN_deleteproject(handle)
-            locale.setlocale(locale.LC_NUMERIC, numbers)
+            with _parsing():
+                project.close(optional=True)
+                project.deleteproject()
         if failure:
-            raise InputError(f"EPANET cannot use {label}. {_details(report, text) or failure}")
+            details = _details(paths[1], given.text) or failure
+            details = re.sub(r"\u2400\d+", lambda id: given.stand_ins.get(id[0], id[0]), details)
+            raise InputError(f"EPANET cannot use {given.label}. {details}")
 
 
-def _for_engine(text: str, label: str) -> str:
-    """The same lines, without comments and whatever else only troubles the engine."""
-    section, lines = "", []
-    for number, line in enumerate(text.translate(_TYPOGRAPHY).split("\n"), 1):
-        line = " ".join(line.partition(";")[0].split())
-        word = line.upper()
-        if word.startswith("[END"):
-            break
-        if word.startswith("["):
-            section = word.partition("]")[0]
-        elif section in ("", *_NOT_NEEDED) or word.startswith(_NAMES_A_FILE.get(section, ())):
-            if word.startswith("HYDR") and section == "[OPTIONS" and " USE" in word:
-                raise InputError(
-                    f"{label}, line {number}, takes its flows from a saved hydraulics file. "
-                    "Remove that line, and they are computed."
-                )
-            line = ""
-        if len(line.encode()) > _MAX_LINE or line.count(" ") >= _MAX_ITEMS:
-            raise InputError(
-                f"{label}, line {number}, is longer than EPANET reads: {_MAX_ITEMS} items and "
-                f"{_MAX_LINE} bytes. Split it into several lines."
-            )
-        if not line.isascii() and (broken := _BROKEN_NUMBER.search(line)):
-            raise InputError(
-                f"{label}, line {number}, has {broken[0]!r}. Write numbers plainly, such as -1.5."
-            )
-        lines.append(line)
-    if not any(line.upper().startswith(("[JUNC", "[RESERV", "[TANK")) for line in lines):
-        raise InputError(
-            f"{label} has no [JUNCTIONS] section, so it is no EPANET input file. "
-            "In EPANET, choose File > Export > Network."
-        )
-    return "\n".join(lines) + "\n"
+@contextmanager
+def _parsing() -> Iterator[None]:
+    with _ONE_AT_A_TIME:
+        numbers = locale.setlocale(locale.LC_NUMERIC)
+        locale.setlocale(locale.LC_NUMERIC, "C")
+        try:
+            yield
+        finally:
+            locale.setlocale(locale.LC_NUMERIC, numbers)
 
 
 def _junctions_first(text: str) -> str:

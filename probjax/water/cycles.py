@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from probjax.water.mixing import Terms, copies
+from probjax.water.terms import Terms, copies
 
 # The share of its last value that an unknown keeps, so that a closed cycle of pumps and valves,
 # which holds no water at all, still has a solution.

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from probjax.errors import InputError
 from probjax.water.cells import HOUR, Cells
-from probjax.water.network import Source
-from probjax.water.sweep import Unknowns
+from probjax.water.elements import Source
+from probjax.water.sweep import Column, Unknowns
 
 # m³/s, or 0.005 gallons a minute. As in EPANET, a source with less outflow is off.
 STAGNANT = 3.154e-7
@@ -22,7 +22,7 @@ class Feeds(eqx.Module):
     """The right-hand sides of a routing. Cells run along the first axis of every table.
 
     Attributes:
-        rows: The first unknown of each cell.
+        rows: The first unknown of each cell. Padding lies past the last, and so is dropped.
         node: The node of each slot.
         outlet: The slot of the water that leaves each node.
         keeps: Whether a node is a reservoir that supplies its own quality.
@@ -60,7 +60,7 @@ class Feeds(eqx.Module):
             elif source.kind == "concentration" and cells.kinds[node] == "junction":
                 outside = np.maximum(-cells.demand[:, node], 0)
                 factor = factor * outside / np.maximum(cells.inflow[:, node], STAGNANT)
-            effect[1:, index] = factor[cells.period[1:]] * _mean_pattern(source, cells.times)
+            effect[1:, index] = factor[cells.period[1:]] * _pattern_by_cell(source, cells)
             if source.kind != "setpoint":
                 keeps[node] = False
             elif cyclic[effect[:, index] > 0, cells.outlet[node]].any():
@@ -73,24 +73,25 @@ class Feeds(eqx.Module):
         dosed = cells.length @ (effect * cells.outflow[:, nodes][cells.period]) / 1000
         dosed[list(setpoints)] = np.nan
         tables: dict[str, Any] = {
-            "rows": np.arange(cells.times.size) * cells.slots,
-            "times": cells.times / HOUR,
-            "period": cells.period,
-            "node": np.append(np.arange(len(cells.kinds)), cells.tanks),
+            "rows": cells.padded(np.arange(cells.times.size) * cells.slots, size),
+            "times": cells.padded(cells.times, cells.times[-1]) / HOUR,
+            "period": cells.padded(cells.period),
+            "node": cells.node,
             "outlet": cells.outlet,
             "reservoirs": cells.kinds == "reservoir",
             "keeps": keeps,
             "slot": cells.outlet[nodes],
-            "effect": effect,
+            "effect": cells.padded(effect),
             "dosed": dosed,
-            "dilution": dilution,
+            "dilution": cells.padded(dilution),
         }
         return cls(**tables, setpoints=setpoints, size=size)
 
     def initial(self, quality: Float[Array, " nodes"], keeps: Array) -> Unknowns:
         """The state at hour 0, and what the reservoirs in `keeps` supply from then on."""
         holds = (self.rows == 0)[:, None] | keeps[self.node][None]
-        by_cell = jnp.where(holds, quality[self.node][None], 0).ravel()
+        holds &= (self.rows < self.size)[:, None]
+        by_cell = jnp.where(holds, quality[self.node][None], 0).ravel()[: self.size]
         return jnp.pad(by_cell, (0, self.size - by_cell.size))[:, None]
 
     def add(self, fed: Unknowns, strength: Float[Array, "sources columns"]) -> Unknowns:
@@ -100,12 +101,14 @@ class Feeds(eqx.Module):
         places = self.rows[:, None] + self.slot[None]
         return fed.at[places].add(self.effect[..., None] * strength[None])
 
-    def floor(self, strength: Float[Array, " sources"]) -> Unknowns:
+    def floor(self, strength: Float[Array, " sources"]) -> Column | None:
+        if not self.setpoints:
+            return None
         chosen = np.array(self.setpoints, int)
         effect = self.effect[:, chosen]
         level = jnp.where(effect > 0, effect * strength[chosen][None], -jnp.inf)
         places = self.rows[:, None] + self.slot[chosen][None]
-        return jnp.full(self.size, -jnp.inf).at[places].max(level)[:, None]
+        return jnp.full(self.size, -jnp.inf).at[places].max(level)
 
     def injected(self, node: Array, start: Array, duration: Array, rate: Array) -> Unknowns:
         """One column for each injection."""
@@ -114,6 +117,14 @@ class Feeds(eqx.Module):
         added = share * rate[None] * self.dilution[self.period[1:, None], node[None]]
         places = self.rows[1:, None] + self.outlet[node][None], jnp.arange(node.size)[None]
         return jnp.zeros((self.size, node.size)).at[places].add(added)
+
+
+def _pattern_by_cell(source: Source, cells: Cells) -> np.ndarray:
+    if not source.at_events:
+        return _mean_pattern(source, cells.times)
+    began = cells.events[cells.period[1:]] / HOUR
+    steps = np.floor(np.round((began + source.pattern_start) / source.pattern_step, 9))
+    return np.array(source.pattern)[steps.astype(int) % len(source.pattern)]
 
 
 def _mean_pattern(source: Source, seconds: np.ndarray) -> np.ndarray:

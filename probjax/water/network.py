@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,127 +11,11 @@ import numpy as np
 
 from probjax import display
 from probjax.errors import InputError, unknown
-
-NODE_KINDS = ("junction", "tank", "reservoir")
-LINK_KINDS = ("pipe", "pump", "valve")
-SOURCE_KINDS = ("concentration", "mass", "setpoint", "flow_paced")
+from probjax.water.elements import Kinetics, Link, Node, Source
 
 FOOT = 0.3048
 VISCOSITY = 1.1e-5 * FOOT**2
 DIFFUSIVITY = 1.3e-8 * FOOT**2
-
-
-def _check(record: Any, label: str, kinds: Sequence[str], **least: float) -> None:
-    """The record's kind is known, and each named field is finite and not below its least value."""
-    if record.kind not in kinds:
-        raise unknown(f"kind of {label}:", record.kind, kinds)
-    for name, limit in least.items():
-        given = getattr(record, name)
-        try:
-            valid = math.isfinite(given) and given >= limit
-        except TypeError:
-            valid = False
-        if not valid:
-            wanted = "a finite number" + (" that is not negative" if limit == 0 else "")
-            raise InputError(f"The {label} has {name} = {given!r}. Give {wanted}.")
-
-
-@dataclass(frozen=True)
-class Node:
-    """A place where links meet.
-
-    Attributes:
-        name: Unique among the nodes.
-        kind: "junction", "tank" (completely mixed) or "reservoir".
-        initial: mg/L at hour 0. A reservoir keeps it, and a pipe starts with that of its `end`.
-        bulk_decay: In a tank, per day.
-        position: (x, y), for drawing only.
-    """
-
-    name: str
-    kind: str = "junction"
-    initial: float = 0.0
-    bulk_decay: float = 0.0
-    position: tuple[float, float] | None = None
-
-    def __post_init__(self) -> None:
-        _check(self, f"node {self.name!r}", NODE_KINDS, initial=0, bulk_decay=-math.inf)
-
-
-@dataclass(frozen=True)
-class Link:
-    """An element between two nodes. Its flow is positive from `start` to `end`.
-
-    Attributes:
-        name: Unique among the links.
-        start: A node's name.
-        end: A node's name.
-        kind: "pipe", or "pump" or "valve", which hold no water.
-        length: m.
-        diameter: m.
-        bulk_decay: Per day; negative for growth.
-        wall_decay: Metres per day; negative for growth.
-        bends: The (x, y) between its ends, for drawing only.
-    """
-
-    name: str
-    start: str
-    end: str
-    kind: str = "pipe"
-    length: float = 0.0
-    diameter: float = 0.0
-    bulk_decay: float = 0.0
-    wall_decay: float = 0.0
-    bends: tuple[tuple[float, float], ...] = ()
-
-    def __post_init__(self) -> None:
-        label, free = f"link {self.name!r}", -math.inf
-        _check(self, label, LINK_KINDS, length=0, diameter=0, bulk_decay=free, wall_decay=free)
-        if self.kind == "pipe" and not self.volume:
-            raise InputError(f"Pipe {self.name!r} needs a length and a diameter, in metres.")
-        if self.start == self.end:
-            raise InputError(f"The {label} starts and ends at {self.start!r}. Reconnect it.")
-
-    @property
-    def volume(self) -> float:
-        """m³."""
-        return math.pi / 4 * self.diameter**2 * self.length if self.kind == "pipe" else 0.0
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where the substance enters. At a tank it acts on the outflow only.
-
-    Attributes:
-        node: A node's name. Several sources may share a node.
-        kind: "flow_paced" adds `strength` mg/L to all water that leaves the node. "mass" adds
-            `strength` mg/min. "concentration" is the mg/L of water that enters a junction from
-            outside. "setpoint" raises the water that leaves to at least `strength` mg/L.
-            At a reservoir, all but a setpoint replace the reservoir's own quality.
-        strength: mg/L, or mg/min.
-        pattern: Factors on the strength, which repeat.
-        pattern_step: The hours for which each factor holds.
-        pattern_start: The hours of the pattern that have passed at hour 0.
-    """
-
-    node: str
-    kind: str = "flow_paced"
-    strength: float = 1.0
-    pattern: tuple[float, ...] = (1.0,)
-    pattern_step: float = 1.0
-    pattern_start: float = 0.0
-
-    def __post_init__(self) -> None:
-        label = f"source at {self.node!r}"
-        _check(self, label, SOURCE_KINDS, strength=0, pattern_step=0, pattern_start=-math.inf)
-        object.__setattr__(self, "pattern", tuple(map(float, self.pattern)))
-        if not (
-            self.pattern and self.pattern_step and all(0 <= f < math.inf for f in self.pattern)
-        ):
-            raise InputError(
-                f"The {label} needs a pattern of factors that are not negative, and a positive "
-                "pattern_step."
-            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,6 +64,8 @@ class Network:
         sources: Where the substance enters, besides the reservoirs.
         viscosity: Of the water, in m²/s.
         diffusivity: Of the substance, in m²/s. With 0, it reaches a pipe's wall without delay.
+        kinetics: The orders of the reactions; by default the first.
+        check_balance: Whether to refuse flows that do not balance at a junction.
     """
 
     nodes: tuple[Node, ...]
@@ -188,6 +74,8 @@ class Network:
     sources: tuple[Source, ...] = ()
     viscosity: float = VISCOSITY
     diffusivity: float = DIFFUSIVITY
+    kinetics: Kinetics = field(default_factory=Kinetics)
+    check_balance: bool = True
 
     def __post_init__(self) -> None:
         for name in ("nodes", "links", "sources"):
@@ -212,24 +100,41 @@ class Network:
                 raise InputError(
                     f"The hydraulics' {name} has shape {found}. Give ({axes}): {shape}."
                 )
+        if self.check_balance and (trouble := self.worst_imbalance()):
+            raise InputError(
+                "The flows do not balance at {!r} from hour {:.4g}: inflow less outflow and demand "
+                "is {:.3g} m³/s. Check that the junction is supplied, and the signs and "
+                "units.".format(*trouble)
+            )
 
-        self._check_balance()
-
-    def _check_balance(self) -> None:
-        """Coarsely: a solver's residual passes, but a wrong sign or unit does not."""
-        flow, demand = self.hydraulics.flow, self.hydraulics.demand
-        gained = -demand.T.copy()
+    def imbalance(self) -> np.ndarray:
+        """(periods, nodes): the m³/s by which a junction's inflow exceeds outflow and demand."""
+        flow, gained = self.hydraulics.flow, -self.hydraulics.demand.T.copy()
         np.add.at(gained, self.node_index(link.end for link in self.links), flow.T)
         np.subtract.at(gained, self.node_index(link.start for link in self.links), flow.T)
-        excess = np.abs(gained) * np.array([[node.kind == "junction"] for node in self.nodes])
-        if excess.max() > 0.05 * np.abs(flow).max() + 1e-6:
-            node, period = np.unravel_index(excess.argmax(), excess.shape)
-            raise InputError(
-                f"The flows do not balance at {self.nodes[node].name!r} from hour "
-                f"{self.hydraulics.hours[period]:.4g}: inflow less outflow and demand is "
-                f"{gained[node, period]:.3g} m³/s. Check that the junction is supplied, and the "
-                "signs and units."
-            )
+        return gained.T * np.array([node.kind == "junction" for node in self.nodes])
+
+    def worst_imbalance(self) -> tuple[str, float, float] | None:
+        """Its node, hour and m³/s. A solver's residual is none, but a wrong sign or unit is."""
+        gained = self.imbalance()
+        period, node = np.unravel_index(np.abs(gained).argmax(), gained.shape)
+        if abs(gained[period, node]) <= 0.05 * np.abs(self.hydraulics.flow).max() + 1e-6:
+            return None
+        return self.nodes[node].name, self.hydraulics.hours[period], gained[period, node]
+
+    def tracing(self, node: str) -> "Network":
+        """The network whose concentration is the percentage of water that has passed `node`."""
+        traced = self.nodes[self.node_index(node)]
+        nodes = [
+            Node(each.name, "reservoir", 100.0, position=each.position)
+            if each is traced
+            else replace(each, initial=0.0, bulk_decay=0.0)
+            for each in self.nodes
+        ]
+        links = [replace(link, bulk_decay=0.0, wall_decay=0.0) for link in self.links]
+        volume = self.hydraulics.volume[:, [name != traced.name for name in self.tanks]]
+        hydraulics = replace(self.hydraulics, volume=volume)
+        return Network(tuple(nodes), tuple(links), hydraulics, check_balance=False)
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {len(self.links)} links, {self.hydraulics})"

@@ -92,6 +92,36 @@ def follow(volume: float, moved: np.ndarray, times: np.ndarray, idle: np.ndarray
     return found
 
 
+def follow_through(
+    volume: float, arrived: np.ndarray, gone: np.ndarray, times: np.ndarray
+) -> list[Parcels]:
+    """The same for a vessel that fills at its start and empties at its end, each at its own rate.
+
+    In a cell in which nothing leaves, the water at the end is looked at.
+    """
+    filling, emptying = np.flatnonzero(arrived), np.flatnonzero(gone)
+    queue = _Queue(
+        np.cumsum([0, volume, *arrived[filling]]),
+        np.append(END, 2 * filling + START),
+        np.append(0, times[filling - 1]),
+        np.append(0, times[filling]),
+    )
+    idle = np.flatnonzero(gone[1:] == 0) + 1
+    place = np.cumsum(gone)[idle]
+    slug = np.minimum(queue.slug_at(place), np.searchsorted(filling, idle))
+    middle = (times[idle - 1] + times[idle]) / 2
+    return [
+        _leaving(queue, np.append(0, np.cumsum(gone[emptying])), emptying, times, END),
+        Parcels(
+            queue.origin[slug],
+            2 * idle + END,
+            np.ones(idle.size),
+            queue.entered(slug, place),
+            middle,
+        ),
+    ]
+
+
 def _leaving(
     queue: _Queue, passed: np.ndarray, cells: np.ndarray, times: np.ndarray, outlet: int
 ) -> Parcels:

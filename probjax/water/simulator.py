@@ -13,20 +13,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from probjax.arrays import concrete, floats
 from probjax.errors import InputError
+from probjax.water import passes
 from probjax.water.bases import Chebyshev
-from probjax.water.cells import Cells
+from probjax.water.cells import HOUR, Cells
+from probjax.water.elements import Source
 from probjax.water.feeds import Feeds
-from probjax.water.network import Network, Source
-from probjax.water.reactions import DAY
+from probjax.water.network import Network
+from probjax.water.passes import Quality
 from probjax.water.response import Response
 from probjax.water.routing import Routing
-
-Quality = Float[Array, "hours nodes"]
+from probjax.water.size import check_steps
 
 STEP_SECONDS = 120.0
-# Columns are solved together while their unknowns number no more than this.
-_BLOCK = 2**23
-_MAX_UNKNOWNS = 2**26
 
 
 class Simulator(eqx.Module):
@@ -40,13 +38,17 @@ class Simulator(eqx.Module):
         nodes: Where to report; by default everywhere.
         sources: In place of the network's own.
         step_seconds: The longest time over which a node's concentration is averaged.
+        every_step: Report the mean of every step from the first of `hours` to the last, so that
+            nothing passes unseen. The attribute `hours` then has the end of each step.
+        warm_up_hours: Up to this hour, steps are 15 times as long.
 
     Attributes:
         strength: Of each source.
         initial: mg/L at each node of the network.
         bulk_decay: Per day, in each link.
         wall_decay: Metres per day, in each link.
-        tank_decay: Per day, in each tank.
+        tank_decay: Per day, in each tank. Other orders than the first have the units of `Kinetics`.
+        initial_age: Hours, at each node of the network.
     """
 
     strength: Float[Array, " sources"]
@@ -54,6 +56,7 @@ class Simulator(eqx.Module):
     bulk_decay: Float[Array, " links"]
     wall_decay: Float[Array, " links"]
     tank_decay: Float[Array, " tanks"]
+    initial_age: Float[Array, " all_nodes"]
     hours: tuple[float, ...] = eqx.field(static=True)
     nodes: tuple[str, ...] = eqx.field(static=True)
     sources: tuple[Source, ...] = eqx.field(static=True)
@@ -68,21 +71,24 @@ class Simulator(eqx.Module):
         nodes: Iterable[str] | None = None,
         sources: Iterable[Source] | None = None,
         step_seconds: float = STEP_SECONDS,
+        every_step: bool = False,
+        warm_up_hours: float = 0.0,
     ) -> None:
         times = _report_hours(hours, network.hydraulics.hours[-1])
-        _check_step(step_seconds, times.max(), len(network.nodes))
+        _check_step(step_seconds, warm_up_hours, times.max(), len(network.nodes))
         positions = np.atleast_1d(
             network.node_index(network.node_names if nodes is None else nodes)
         )
-        self.hours = tuple(times.tolist())
         self.nodes = tuple(network.node_names[position] for position in positions)
         self.sources = network.sources if sources is None else tuple(sources)
-        cells = Cells.of(network, times, step_seconds)
+        cells = Cells.of(network, times, step_seconds, every_step, warm_up_hours)
+        self.hours = tuple((cells.times[cells.reports] / HOUR if every_step else times).tolist())
         routing, cyclic = Routing.of(cells, positions)
         feeds = Feeds.of(cells, self.sources, routing.size, cyclic)
         self._routing, self._feeds = jax.device_put((routing, feeds))
         self.strength = _leaf(self.sources, "strength")
         self.initial = _leaf(network.nodes, "initial")
+        self.initial_age = _leaf(network.nodes, "age")
         self.bulk_decay = _leaf(network.links, "bulk_decay")
         self.wall_decay = _leaf(network.links, "wall_decay")
         self.tank_decay = _leaf([network.nodes[tank] for tank in cells.tanks], "bulk_decay")
@@ -102,7 +108,7 @@ class Simulator(eqx.Module):
         """
         if tank_decay is None and bulk_decay is not None and not floats(bulk_decay).shape:
             tank_decay = bulk_decay
-        return _concentration(
+        return passes.concentration(
             self._routing,
             self._feeds,
             self._like("strength", strength),
@@ -110,11 +116,17 @@ class Simulator(eqx.Module):
             self._like("bulk_decay", bulk_decay),
             self._like("wall_decay", wall_decay),
             self._like("tank_decay", tank_decay),
-        )
+        )[: len(self.hours)]
 
-    def age(self, initial: ArrayLike = 0.0) -> Quality:
-        """The water's mean age in hours, from the ages `initial` at hour 0."""
-        return _age(self._routing, self._feeds, self._like("initial", initial))
+    def age(self, initial: ArrayLike | None = None) -> Quality:
+        """The water's mean age in hours, from the ages `initial` at hour 0, or the network's."""
+        ages = self.initial_age if initial is None else self._like("initial", initial)
+        return passes.age(self._routing, self._feeds, ages)[: len(self.hours)]
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether effects add up, as `response` and `inject` need."""
+        return self._routing.kinetics.is_linear and not self._feeds.setpoints
 
     @property
     def dosed_mass(self) -> Float[Array, " sources"]:
@@ -140,7 +152,7 @@ class Simulator(eqx.Module):
             tolerance: The error to aim at within those ranges, relative to the concentration
                 without decay.
         """
-        self._refuse_setpoints("response")
+        self._require_affine("response")
         ranges = {"bulk_factor": bulk_factor, "wall_factor": wall_factor}
         bases = tuple(_basis(name, span, tolerance) for name, span in ranges.items() if span)
         points = {basis.name: basis.points for basis in bases}
@@ -148,8 +160,8 @@ class Simulator(eqx.Module):
         fit = np.ones((1, 1))
         for basis in bases:
             fit = np.kron(fit, basis.fit)
-        table = _table(self._routing, self._feeds, self.initial, self._decay, factors, fit)
-        return Response(table, bases)
+        table = passes.table(self._routing, self._feeds, self.initial, self._decay, factors, fit)
+        return Response(table[: len(self.hours)], bases)
 
     def inject(
         self, node: ArrayLike, start: ArrayLike, duration: ArrayLike, rate: ArrayLike
@@ -162,14 +174,14 @@ class Simulator(eqx.Module):
             duration: In hours.
             rate: mg/min.
         """
-        self._refuse_setpoints("injection")
+        self._require_affine("injection")
         if (known := concrete(node)) is not None and known.dtype.kind not in "iu":
             raise InputError("Give an injection's node by position: network.node_index(name).")
         arrays = [jnp.asarray(node), *map(floats, (start, duration, rate))]
         shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
         flat = [jnp.broadcast_to(array, shape).ravel() for array in arrays]
-        added = _injections(self._routing, self._feeds, self._decay, *flat)
-        return added.reshape(*shape, len(self.hours), len(self.nodes))
+        added = passes.injections(self._routing, self._feeds, self._decay, *flat)
+        return added[:, : len(self.hours)].reshape(*shape, len(self.hours), len(self.nodes))
 
     @property
     def _decay(self) -> tuple[Array, Array, Array]:
@@ -186,83 +198,19 @@ class Simulator(eqx.Module):
             raise InputError(f"Give {name} as one number, or as an array of {default.size}.")
         return jnp.broadcast_to(value, default.shape)
 
-    def _refuse_setpoints(self, what: str) -> None:
+    def _require_affine(self, what: str) -> None:
+        if not self._routing.kinetics.is_linear:
+            raise InputError(
+                "The reactions are not all of first order, so effects do not add up and there is "
+                f"no {what} of its own. Call the simulator itself, or give a first-order "
+                "bulk_decay and wall_decay."
+            )
         for index in self._feeds.setpoints[:1]:
             raise InputError(
                 f"The setpoint source at {self.sources[index].node!r} takes a maximum, so effects "
                 f"do not add up and there is no {what} of its own. Call the simulator itself, or "
                 "build it with other sources."
             )
-
-
-@jax.jit
-def _concentration(
-    routing: Routing, feeds: Feeds, strength: Array, initial: Array, *decay: Array
-) -> Quality:
-    routing, feeds = _unfolded(routing, feeds)
-    fed = feeds.add(feeds.initial(initial, feeds.keeps), strength[:, None])
-    if feeds.setpoints:
-        return routing.solve_above(routing.surviving(*decay), fed, feeds.floor(strength))[..., 0]
-    return routing.solve(routing.surviving(*decay), fed)[..., 0]
-
-
-@jax.jit
-def _age(routing: Routing, feeds: Feeds, initial: Array) -> Quality:
-    routing, feeds = _unfolded(routing, feeds)
-    fed = feeds.initial(initial, feeds.reservoirs)
-    return routing.solve(routing.weight, fed.at[routing.target, 0].add(routing.ageing()))[..., 0]
-
-
-@jax.jit
-def _table(
-    routing: Routing,
-    feeds: Feeds,
-    initial: Array,
-    decay: Sequence[Array],
-    factors: Array,
-    fit: Array,
-) -> Float[Array, "hours nodes terms columns"]:
-    routing, feeds = _unfolded(routing, feeds)
-    bulk, wall, tank = decay
-    columns = 1 + feeds.slot.size
-
-    def at(factor: Array) -> Array:
-        weight = routing.surviving(factor[0] * bulk, factor[1] * wall, factor[0] * tank)
-
-        def block(unit: Array) -> Array:
-            fed = feeds.initial(initial, feeds.keeps) * unit[None, :, 0]
-            return routing.solve(weight, feeds.add(fed, unit[:, 1:].T))
-
-        return _in_blocks(block, routing.size, jnp.eye(columns))
-
-    return jnp.einsum("tp,pchn->hntc", fit, jax.lax.map(at, factors), precision="highest")
-
-
-@jax.jit
-def _injections(
-    routing: Routing, feeds: Feeds, decay: Sequence[Array], node: Array, *rest: Array
-) -> Float[Array, "injections hours nodes"]:
-    routing, feeds = _unfolded(routing, feeds)
-    weight = routing.surviving(*decay)
-    added = _in_blocks(
-        lambda *block: routing.solve(weight, feeds.injected(*block)), routing.size, node, *rest
-    )
-    valid = (node >= 0) & (node < feeds.outlet.size) & (rest[1] >= 0)
-    return jnp.where(valid[:, None, None], added, jnp.nan)
-
-
-def _in_blocks(solve: Any, size: int, *arrays: Array) -> Float[Array, "columns hours nodes"]:
-    """Map over the first axis in equal blocks of bounded memory; `solve` puts that axis last."""
-    count = len(arrays[0])
-    blocks = -(-count // max(1, _BLOCK // size))
-    rows = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    solved = jax.lax.map(lambda block: solve(*block), [array[rows] for array in arrays])
-    return jnp.moveaxis(solved, -1, 1).reshape(-1, *solved.shape[1:-1])[:count]
-
-
-def _unfolded(routing: Routing, feeds: Feeds) -> tuple[Routing, Feeds]:
-    """Where a caller's `jit` closes over these tables, XLA would spend minutes folding them."""
-    return jax.lax.optimization_barrier((routing, feeds))
 
 
 def _leaf(records: Sequence[Any], name: str) -> Array:
@@ -283,14 +231,12 @@ def _report_hours(hours: Iterable[float] | None, end: float) -> np.ndarray:
     return times
 
 
-def _check_step(step: float, hours: float, nodes: int) -> None:
+def _check_step(step: float, warm_up: float, hours: float, nodes: int) -> None:
     if not 0 < step < math.inf:
         raise InputError(f"step_seconds is {step}. Give a positive number of seconds.")
-    if (unknowns := hours / 24 * DAY / step * nodes) > _MAX_UNKNOWNS:
-        raise InputError(
-            f"{nodes} nodes over {hours:g} hours in steps of {step:g} s would take about "
-            f"{unknowns * 400 / 1e9:.0f} GB. Raise step_seconds, or shorten the run."
-        )
+    if not 0 <= warm_up <= hours:
+        raise InputError(f"warm_up_hours is {warm_up}. Give a number from 0 to {hours:g}.")
+    check_steps(nodes, hours, step, warm_up)
 
 
 def _basis(name: str, span: tuple[float, float], tolerance: float) -> Chebyshev:

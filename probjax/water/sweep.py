@@ -1,14 +1,19 @@
 """Solve x = b + W·x, where W has no cycle, in one pass over its terms."""
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 from scipy.sparse import csr_array
 
 Unknowns = Float[Array, "unknowns columns"]
 Places = Int[Array, "steps width"]
 Weights = Float[Array, "steps width"]
+Column = Float[Array, " unknowns"]
+Carry = Callable[[Array, PyTree], Array]
 
 
 def schedule(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
@@ -59,30 +64,45 @@ def solve(origin: Places, target: Places, weight: Weights, fed: Unknowns) -> Unk
     )
 
 
-def solve_above(
-    origin: Places, target: Places, weight: Weights, fed: Unknowns, floor: Unknowns
-) -> Unknowns:
-    """x = max(floor, b + W·x), for one column. Once it is known where floors hold, it is linear."""
-    fixed_weight, fixed_fed, fixed_floor = jax.lax.stop_gradient((weight, fed, floor))
-    raised = _pass(origin, target, fixed_weight, fixed_fed, floor=fixed_floor) < fixed_floor
-    weight = jnp.where(raised[target, 0], 0, weight)
-    return solve(origin, target, weight, jnp.where(raised, floor, fed))
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_nonlinear(
+    carry: Carry, origin: Places, target: Places, terms: PyTree, fed: Column, floor: Column | None
+) -> Column:
+    """x = b + Σ carry(max(x[origin], floor[origin]), term). Its derivative is a linear `solve`."""
+
+    def step(x: Column, row: tuple[Array, Array, PyTree]) -> tuple[Column, None]:
+        origin, target, term = row
+        value = carry(raised(x[origin], None if floor is None else floor[origin]), term)
+        return x.at[target].add(value, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+    return jax.lax.scan(step, fed, (origin, target, terms))[0]
+
+
+@solve_nonlinear.defjvp
+def _solve_nonlinear_jvp(carry: Carry, primals: tuple, tangents: tuple) -> tuple[Column, Column]:
+    origin, target, terms, _, floor = primals
+    _, _, terms_change, fed_change, floor_change = tangents
+    x = solve_nonlinear(carry, *primals)
+
+    def carried(value: Weights, terms: PyTree, floor: Column | None) -> Weights:
+        return carry(raised(value, None if floor is None else floor[origin]), terms)
+
+    value = x[origin]
+    _, slope = jax.jvp(lambda at: carried(at, terms, floor), (value,), (jnp.ones_like(value),))
+    _, direct = jax.jvp(partial(carried, value), (terms, floor), (terms_change, floor_change))
+    return x, solve(origin, target, slope, fed_change.at[target].add(direct)[:, None])[:, 0]
+
+
+def raised(value: Array, floor: Array | None) -> Array:
+    return value if floor is None else jnp.where(value < floor, floor, value)
 
 
 def _pass(
-    origin: Places,
-    target: Places,
-    weight: Weights,
-    fed: Unknowns,
-    *,
-    reverse: bool = False,
-    floor: Unknowns | None = None,
+    origin: Places, target: Places, weight: Weights, fed: Unknowns, *, reverse: bool = False
 ) -> Unknowns:
     def step(x: Unknowns, row: tuple[Array, Array, Array]) -> tuple[Unknowns, None]:
         origin, target, weight = row
         value = x.at[origin].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        if floor is not None:
-            value = jnp.maximum(value, floor[origin])
         value = weight[:, None] * value
         return x.at[target].add(value, mode="promise_in_bounds", wrap_negative_indices=False), None
 

@@ -1,4 +1,7 @@
 import locale
+import os
+import subprocess
+import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,8 +10,9 @@ import pytest
 
 from probjax.errors import InputError
 from probjax.formats import read_epanet
+from probjax.formats.epanet_library import library
 from probjax.water import Simulator
-from tests.water.networks import TOWN, epanet_quality, town
+from tests.water.networks import CASES, TOWN, epanet_quality, town
 
 pytest.importorskip("epanet_plus")
 
@@ -127,18 +131,10 @@ def test_without_a_units_line_flows_are_in_gallons_a_minute(read):
     ("more", "message", "cure"),
     [
         ("[TIMES]\nDURATION 0", "duration of 0", {"hours": 1}),
-        ("[MIXING]\ntower FIFO", "'tower'.*FIFO", None),
-        ("[MIXING]\ntower 2COMP 0.5", "2COMP", None),
-        ("[REACTIONS]\nORDER BULK 2", "bulk reaction of order 2", {"bulk_decay": 0.5}),
-        ("[REACTIONS]\nORDER TANK 0", "tank reaction of order 0", {"bulk_decay": 0.5}),
-        ("[REACTIONS]\nORDER WALL 0", "wall reaction of order 0", {"wall_decay": 0.1}),
-        ("[REACTIONS]\nLIMITING POTENTIAL 0.1", "limiting potential", {"bulk_decay": 0.5}),
         ("[PIPES]\nnew north nowhere 1 1 1", r"undefined node nowhere.*line \d+", None),
         ("[JUNCTIONS]\nalone 1 1", "alone", None),
         ("[REACTIONS]\nGLOBAL BULK \u20130.5", "Write numbers plainly", None),
-        ("[PATTERNS]\nlong" + " 1" * 48, "longer than EPANET reads", None),
-        ("[OPTIONS]\nHYDRAULICS USE old.hyd", "saved hydraulics", None),
-        ("[OPTIONS]\nTRIALS 1\nUNBALANCED STOP", "no balanced flows", None),
+        ("[PATTERNS]\nlong" + " 1.000000000000000000000000000000" * 35, "longer than EPANET", None),
     ],
 )
 def test_what_cannot_be_done_is_refused_by_name(read, more, message, cure):
@@ -183,3 +179,73 @@ def test_no_trace_is_left_and_threads_do_not_mix(tmp_path, monkeypatch):
     assert [network.hydraulics.hours[-1] for network in networks] == list(range(1, 9))
     assert {path.name for path in tmp_path.rglob("*")} == {"scratch", "good.inp", "bad.inp"}
     assert locale.setlocale(locale.LC_NUMERIC) == numbers
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("[PATTERNS]\nlong" + " 1" * 48, "only the first 40"),
+        ("[OPTIONS]\nHYDRAULICS USE old.hyd", "computed anew"),
+        ("[OPTIONS]\nTRIALS 1\nUNBALANCED STOP", "first at hour 0: It found no balanced flows"),
+    ],
+)
+def test_what_epanet_runs_opens_with_a_warning(read, more, message):
+    with pytest.warns(UserWarning) as caught:
+        network = read(town(more))
+    assert any(message in str(each.message) for each in caught)
+    np.testing.assert_allclose(network.hydraulics.flow[0], read(TOWN).hydraulics.flow[0], atol=1e-5)
+    assert network.hydraulics.hours[-1] == 24
+
+
+def test_a_consumer_that_is_cut_off_is_named():
+    with pytest.warns(UserWarning) as caught:
+        network = read_epanet(CASES / "isolated.inp")
+    assert "hour 10: No water reaches the consumers 'B'." in str(caught[-1].message)
+    theirs = epanet_quality((CASES / "isolated.inp").read_text().partition("[END]")[0])
+    np.testing.assert_allclose(Simulator(network)(), theirs, atol=2e-3)
+
+
+def test_an_id_that_fits_only_in_its_own_code_page():
+    name = (CASES / "gbk_long_id.inp").read_text("gbk").split("\n")[2].split()[0]
+    network = read_epanet(CASES / "gbk_long_id.inp", encoding="gbk")
+    assert len(name.encode()) > 31
+    assert network.consumers == (name,) == (network.links[1].end,)
+
+
+def test_quality_none_switches_the_files_substance_off(read):
+    with pytest.warns(UserWarning, match="switched off"):
+        network = read(town("[SOURCES]", "north MASS 600", "[OPTIONS]", "QUALITY NONE"))
+    assert not network.sources
+    assert not any(node.initial for node in network.nodes)
+
+
+def test_demands_that_change_by_the_hour(read):
+    flows = read(TOWN, hours=4, demand_factor={"north": [1, 2, 0.5]}).hydraulics
+    periods = np.searchsorted(flows.hours, np.arange(4) + 0.5) - 1
+    np.testing.assert_allclose(flows.demand[periods, 1], [0.003, 0.006, 0.0015, 0.003], rtol=1e-4)
+
+
+def test_flows_that_would_fill_memory_are_refused(read):
+    with pytest.raises(InputError, match=r"about \d+ GB.*Shorten"):
+        read(town("[TIMES]", "HYDRAULIC TIMESTEP 0:00:10"), hours=87600)
+
+
+def test_another_module_named_epanet_is_no_obstacle(tmp_path):
+    (tmp_path / "epanet").mkdir()
+    (tmp_path / "epanet" / "__init__.py").write_text("")
+    program = (
+        "import epanet, probjax.formats as formats;"
+        f"print(formats.read_epanet({str(CASES / 'pulse.inp')!r}).consumers)"
+    )
+    paths = os.pathsep.join([str(tmp_path), *sys.path])
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | {"PYTHONPATH": paths}, capture_output=True
+    )
+    assert done.stdout.strip() == b"('B',)"
+
+
+def test_an_engine_that_does_not_load_is_explained(tmp_path, monkeypatch):
+    (tmp_path / "libepanet2.so").write_text("built for another processor")
+    monkeypatch.setenv("PROBJAX_EPANET", str(tmp_path / "libepanet2.so"))
+    with pytest.raises(InputError, match=r"does not load on this .* machine.*C compiler"):
+        library.__wrapped__()

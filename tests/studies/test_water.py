@@ -117,7 +117,7 @@ def test_boosters_in_net1_confirmed_by_epanet(shared, tmp_path, monkeypatch):
             values = []
             while True:
                 if (seconds := project.runQ()) % 3600 == 0 and seconds >= 72 * 3600:
-                    values += project.getnodevalues(12)[1:9]
+                    values += project.node_values(12)[1:9].tolist()
                 if not project.nextQ():
                     break
             held.append(min(values) >= 0.2 and max(values) <= 1.5)

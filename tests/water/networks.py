@@ -1,8 +1,13 @@
 """Small networks of our own, and EPANET's answer for any input text."""
 
+from pathlib import Path
+
 import numpy as np
 
 from probjax.formats.epanet_engine import opened
+from probjax.formats.epanet_library import NodeValue
+
+CASES = Path(__file__).with_name("cases")
 
 # A pump fills a tank through a loop and rests when it is full, so that flows stop and reverse.
 TOWN = """\
@@ -74,7 +79,7 @@ def epanet_quality(text, step=5):
         while True:
             project.runH()
             if project.runQ() % 3600 == 0:
-                rows.append(project.getnodevalues(12))
+                rows.append(project.node_values(NodeValue.QUALITY))
             last = project.nextH() == 0
             project.nextQ()
             if last:

@@ -91,12 +91,10 @@ def test_a_tank_follows_its_differential_equation():
     np.testing.assert_allclose(values[1:, 2], values[1:, 1] + 0.5)
 
 
-def test_mass_balances_without_decay(maze, monkeypatch):
-    cells = Cells.of(maze, np.array([12.0]), 120.0)
-    every_cell = replace(cells, reports=np.arange(cells.times.size))
-    monkeypatch.setattr(Cells, "of", lambda *_: every_cell)
+def test_mass_balances_without_decay(maze):
+    cells = Cells.of(maze, np.arange(13.0), 120.0, every_step=True)
     source = Source("a", "mass", 500.0, pattern=(1, *[0] * 9), pattern_step=1.95)
-    simulator = Simulator(maze, sources=[source])
+    simulator = Simulator(maze, sources=[source], every_step=True)
     values = np.asarray(simulator(bulk_decay=0.0, wall_decay=0.0))
     drawn = (values * maze.hydraulics.demand[cells.period]).sum(axis=1) @ cells.length
     # The tank has only drained since hour 6, so its pipe holds the same water as it does.
