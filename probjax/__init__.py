@@ -15,34 +15,54 @@ from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint, Constraint
 from probjax.optimize.minimize import minimize
 from probjax.optimize.solution import Solution
-from probjax.uncertainty.copula import LogNormal, TruncatedGaussian
+from probjax.uncertainty.copula import Copula, LogNormal, TruncatedGaussian
+from probjax.uncertainty.discrete import Bernoulli, Poisson
 from probjax.uncertainty.distribution import Distribution, Independent
 from probjax.uncertainty.empirical import Empirical
 from probjax.uncertainty.fourier import FourierMultipliers, FourierSignal
 from probjax.uncertainty.gaussian import Gaussian
+from probjax.uncertainty.marginals import (
+    Beta,
+    Exponential,
+    FromQuantile,
+    Gamma,
+    Gumbel,
+    Uniform,
+    Weibull,
+)
 
 __all__ = [
     "KDE",
+    "Bernoulli",
+    "Beta",
     "ChanceConstraint",
     "Constraint",
+    "Copula",
     "Distribution",
     "Empirical",
     "Estimate",
     "Event",
+    "Exponential",
     "FourierMultipliers",
     "FourierSignal",
+    "FromQuantile",
+    "Gamma",
     "Gaussian",
+    "Gumbel",
     "ImportanceSampling",
     "Independent",
     "InputError",
     "LogNormal",
     "MarginKDE",
     "MonteCarlo",
+    "Poisson",
     "Runs",
     "Solution",
     "SphericRadial",
     "TruncatedGaussian",
+    "Uniform",
     "Verification",
+    "Weibull",
     "backtest",
     "density",
     "formats",

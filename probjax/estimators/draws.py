@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from probjax.estimators import slopes
 from probjax.estimators.blocks import Blocks, Index, Valid
@@ -60,10 +60,13 @@ class Draws(eqx.Module):
         """Whether a search has simulated all samples once and for all."""
         return self.searching and self.output_table is not None
 
+    def normals(self, index: Index) -> Float[Array, "dimension block"]:
+        return self.points.take(index)[: self.event.distribution.dimension]
+
     def samples(self, index: Index) -> PyTree:
         if self.sample_table is not None:
             return self._block(self.sample_table, index)
-        return self.event.samples(self.points.take(index)[: self.event.distribution.dimension])
+        return self.event.samples(self.normals(index))
 
     def outputs(self, x: PyTree, index: Index) -> Outputs:
         if self.output_table is None:

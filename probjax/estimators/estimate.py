@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from probjax import display
+from probjax.estimators import slopes
 from probjax.estimators.blocks import Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.traced import frozen
+from probjax.uncertainty.distribution import has_flow, log_weights
 from probjax.uncertainty.points import SCRAMBLINGS, Points
 
 
@@ -64,30 +66,49 @@ def average(
     still, still_x, still_parameters = frozen((draws, x, parameters))
     event, count = draws.event, draws.blocks.count
 
-    def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], Valid]:
+    def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], tuple[Valid, Array]]:
         scores = score(still, still_x, still_parameters, index)
         # Counting failures keeps the digits of a probability near 1.
         failure = jnp.where(valid[None], 1 - event.pooled(scores.value), 0)
+        kept = (scores.active & valid, failure)
         # As a product, since XLA would fuse the scores into a strided sum and not vectorise them.
         lane = np.arange(len(index))[:, None] % SCRAMBLINGS == np.arange(SCRAMBLINGS)
         lanes = jnp.matmul(failure, lane.astype(failure.dtype), precision="highest")
         if draws.points.kind == "antithetic":
             failure = failure.reshape(len(failure), -1, 2).mean(axis=-1)
         undefined = jnp.where(valid, scores.undefined, 0).sum(dtype=failure.dtype)
-        return (lanes, (failure**2).sum(axis=-1), undefined), scores.active & valid
+        return (lanes, (failure**2).sum(axis=-1), undefined), kept
 
     def total(draws: Draws, index: Index, valid: Valid) -> Array:
         scores = score(draws, x, slope_parameters or parameters, index)
         return jnp.where(valid[None], event.pooled(scores.value), 0).sum(axis=-1)
 
-    (lanes, squares, undefined), active = draws.blocks.sweep(tally)
+    (lanes, squares, undefined), (active, failures) = draws.blocks.sweep(tally)
     value = 1 - lanes.sum(axis=-1) / count
     if smooth:
         value += draws.slope(total, active) / count
+    if has_flow(event.distribution):
+        value -= _slope_through_atoms(draws, failures) / count
     limits = draws.limits(x)
     value += jnp.where(jnp.isnan(limits.lower).any() | jnp.isnan(limits.upper).any(), jnp.nan, 0)
     stderr = _standard_error(draws.points, lanes, squares)
     return Estimate(event.result(value), event.result(stderr), undefined / count)
+
+
+def _slope_through_atoms(draws: Draws, failures: Float[Array, "blocks result block"]) -> Array:
+    """A parameter of a discrete input moves no sample, but makes each more or less likely."""
+    size = draws.blocks.size
+    # The log-likelihood's slope has mean 0, so taking off the mean failure only removes noise.
+    centred = failures - failures.sum(axis=(0, 2), keepdims=True) / draws.blocks.count
+
+    def total(index: Index, valid: Valid) -> Array:
+        weights = log_weights(draws.event.distribution, draws.normals(index))
+        return jnp.where(
+            valid[None], centred[index // size, :, index % size].T * weights[None], 0
+        ).sum(1)
+
+    place = jnp.arange(len(failures) * size).reshape(-1, size)
+    return slopes.slope(draws.blocks, total, place < draws.blocks.count)
 
 
 def _standard_error(points: Points, lanes: Array, squares: Array) -> Array:

@@ -17,7 +17,7 @@ from probjax.estimators.estimate import Estimate
 from probjax.estimators.spread import PILOT_SAMPLES, Spread, measure_spread
 from probjax.estimators.traced_event import Limits, Outputs, TracedEvent, is_defined
 from probjax.traced import frozen
-from probjax.uncertainty.empirical import recorded_leaves
+from probjax.uncertainty.distribution import has_atoms
 from probjax.uncertainty.points import PointKind, checked_count
 
 
@@ -95,10 +95,10 @@ class Estimator(eqx.Module):
         return draws
 
     def require_continuous(self, event: TracedEvent) -> None:
-        if any(recorded_leaves(event.distribution)):
+        if has_atoms(event.distribution):
             raise InputError(
-                f"{type(self).__name__} needs a continuous distribution, and Empirical is not one. "
-                "Use MarginKDE, or fit a distribution with Gaussian.fit."
+                f"{type(self).__name__} needs a continuous distribution, and Empirical, "
+                "Bernoulli and Poisson are not. Use MarginKDE, or fit one with Gaussian.fit."
             )
 
     def first_spread(self, draws: Draws) -> Spread:

@@ -1,18 +1,75 @@
-"""Variables that keep their sign, tied together by a Gaussian copula."""
+"""The Gaussian copula, and variables under it that keep their sign."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from probjax.arrays import concrete
+from probjax.arrays import concrete, tangent_only
 from probjax.errors import InputError
 from probjax.uncertainty.correlation import Mixing, from_correlation, from_record
-from probjax.uncertainty.distribution import Distribution, record, spread, vector
+from probjax.uncertainty.distribution import (
+    Distribution,
+    Flow,
+    Independent,
+    has_atoms,
+    record,
+    spread,
+    vector,
+)
 
 # A fit cuts at most this many scales above the location. There the shape is nearly exponential.
 _DEEPEST_CUT = 5.0
+
+
+class Copula(Distribution):
+    """Distributions tied together by a Gaussian copula. Each keeps its own marginals.
+
+    Args:
+        parts: A distribution of uncorrelated variables, or a dict, tuple or other pytree of
+            such. A sample has the same structure.
+        correlation: Of the standard normals behind the variables: one number for every pair, or
+            a matrix. Its order is that of `jax.tree.leaves`, which sorts a dict by its keys.
+    """
+
+    marginals: Independent
+    mixing: Mixing
+
+    def __init__(self, parts: PyTree[Distribution], correlation: ArrayLike) -> None:
+        self.marginals = Independent(parts)
+        self.mixing = from_correlation(correlation, self.marginals.dimension)
+        inner = jax.tree.leaves(parts, lambda part: isinstance(part, Mixing))
+        if any(isinstance(each, Mixing) and each.correlates for each in inner):
+            raise InputError(
+                "A part of the Copula has a correlation or covariance of its own, and a second "
+                "would change its marginals. Put all correlations in the Copula's matrix."
+            )
+
+    @property
+    def dimension(self) -> int:
+        return self.mixing.rank
+
+    def transform(self, normal: Float[Array, " dimension"]) -> PyTree:
+        mixed = self.mixing(normal)
+        # With atoms, the derivative in the correlation is in the flow, and must not count twice.
+        if has_atoms(self.marginals):
+            mixed = jax.lax.stop_gradient(self.mixing)(normal)
+        return self.marginals.transform(mixed)
+
+    def _flow(self, normal: Float[Array, " dimension"]) -> Flow:
+        if not has_atoms(self.marginals):
+            return super()._flow(normal)
+        matrix = self.mixing(jnp.eye(self.dimension))
+        still, change = jax.lax.stop_gradient(matrix), tangent_only(matrix)
+        velocity, divergence = self.marginals._flow(still @ normal)
+        # A singular correlation has no density, and so no such derivative.
+        is_square = self.dimension == self.mixing.size
+        inverse = jnp.linalg.inv(still) if is_square else jnp.full_like(still.T, jnp.nan)
+        return Flow(
+            inverse @ (velocity - change @ normal), divergence - jnp.trace(inverse @ change)
+        )
 
 
 class LogNormal(Distribution):

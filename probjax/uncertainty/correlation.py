@@ -24,6 +24,10 @@ class Mixing(eqx.Module):
     def rank(self) -> int:
         return self.size if self.factor is None else self.factor.shape[1]
 
+    @property
+    def correlates(self) -> bool:
+        return self.size > 1 and (self.factor is not None or self.common is not None)
+
     def __call__(self, normal: Float[Array, "rank ..."]) -> Float[Array, "size ..."]:
         if self.factor is not None:
             return jnp.tensordot(self.factor, normal, 1, precision="highest")

@@ -2,8 +2,9 @@
 
 import abc
 import itertools
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,9 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from probjax.arrays import concrete, floats
+from probjax.arrays import concrete, floats, tangent_only
 from probjax.errors import InputError
 from probjax.uncertainty.points import Points
+
+
+class Flow(NamedTuple):
+    """Zeros, whose derivatives say how a discrete distribution answers to its parameters.
+
+    Its samples do not move with them. The borders between its atoms do, among the normals, with
+    this `velocity`; `divergence` is that of the velocity.
+    """
+
+    velocity: Float[Array, " dimension"]
+    divergence: Float[Array, ""]
 
 
 class Distribution(eqx.Module):
@@ -22,6 +34,7 @@ class Distribution(eqx.Module):
     # Whether `transform` takes further axes after the first. Under `vmap` it would move them to
     # the front, and XLA does not vectorise what it fuses with a transposition.
     _takes_blocks: ClassVar[bool] = False
+    _is_discrete: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -40,6 +53,37 @@ class Distribution(eqx.Module):
     def sample(self, key: PRNGKeyArray, count: int) -> PyTree:
         """`count` independent samples along the first axis: those that `MonteCarlo` draws."""
         return _sample(self, key, count)
+
+    def _flow(self, normal: Float[Array, " dimension"]) -> Flow:
+        return Flow(jnp.zeros_like(normal), jnp.zeros(()))
+
+
+def has_atoms(distribution: PyTree) -> bool:
+    """Whether any part is discrete."""
+
+    def is_discrete(part: object) -> bool:
+        return isinstance(part, Distribution) and part._is_discrete
+
+    return any(map(is_discrete, jax.tree.leaves(distribution, is_discrete)))
+
+
+def has_flow(distribution: Distribution) -> bool:
+    """Whether `log_weights` can have a derivative. A record on its own has no such parameter."""
+    if isinstance(distribution, Independent):
+        return any(map(has_flow, jax.tree.leaves(distribution.parts, _is_distribution)))
+    return has_atoms(distribution) and type(distribution)._flow is not Distribution._flow
+
+
+def log_weights(
+    distribution: Distribution, normals: Float[Array, "dimension block"]
+) -> Float[Array, " block"]:
+    """Zeros, with the derivative of each sample's log-likelihood that `transform` cannot show."""
+
+    def of_one(normal: Array) -> Array:
+        velocity, divergence = distribution._flow(normal)
+        return divergence - jnp.sum(normal * velocity)
+
+    return tangent_only(jax.vmap(of_one, in_axes=1)(normals))
 
 
 def transform_block(distribution: Distribution, normals: Float[Array, "dimension ..."]) -> PyTree:
@@ -82,9 +126,18 @@ class Independent(Distribution):
         return sum(part.dimension for part in jax.tree.leaves(self.parts, is_leaf=_is_distribution))
 
     def transform(self, normal: Float[Array, "dimension ..."]) -> PyTree:
-        parts, structure = jax.tree.flatten(self.parts, is_leaf=_is_distribution)
+        structure = jax.tree.structure(self.parts, is_leaf=_is_distribution)
+        return jax.tree.unflatten(structure, itertools.starmap(transform_block, self._deal(normal)))
+
+    def _flow(self, normal: Float[Array, " dimension"]) -> Flow:
+        flows = [part._flow(own) for part, own in self._deal(normal)]
+        divergence = jnp.stack([flow.divergence for flow in flows]).sum()
+        return Flow(jnp.concatenate([flow.velocity for flow in flows]), divergence)
+
+    def _deal(self, normal: Float[Array, "dimension ..."]) -> list[tuple[Distribution, Array]]:
+        parts = jax.tree.leaves(self.parts, is_leaf=_is_distribution)
         cuts = list(itertools.accumulate(part.dimension for part in parts))[:-1]
-        return jax.tree.unflatten(structure, map(transform_block, parts, jnp.split(normal, cuts)))
+        return list(zip(parts, jnp.split(normal, cuts), strict=True))
 
 
 def vector(value: ArrayLike, name: str, size: int | None = None, finite: bool = True) -> Array:
@@ -100,6 +153,22 @@ def vector(value: ArrayLike, name: str, size: int | None = None, finite: bool = 
     if bad.size:
         raise InputError(f"Entry {bad[0]} of the {name} is {known.flat[bad[0]]}. Give a number.")
     return floats(np.broadcast_to(known, (size or array.size,)))
+
+
+def vectors(**parameters: ArrayLike) -> list[Array]:
+    """Parameters of one length: that of the longest."""
+    size = max(floats(value, name).size for name, value in parameters.items())
+    return [vector(value, f"parameter {name}", size) for name, value in parameters.items()]
+
+
+def check_entries(
+    parameter: Array, name: str, holds: Callable[[np.ndarray], np.ndarray], wanted: str
+) -> None:
+    known = concrete(parameter)
+    if known is not None and (bad := np.flatnonzero(~holds(known))).size:
+        raise InputError(
+            f"Entry {bad[0]} of the parameter {name} is {known[bad[0]]:g}. Give {wanted}."
+        )
 
 
 def spread(value: ArrayLike, name: str, size: int) -> Array:

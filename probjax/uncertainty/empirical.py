@@ -1,5 +1,7 @@
 """Recorded observations as a distribution."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
@@ -20,6 +22,8 @@ class Empirical(Distribution):
     """
 
     rows: Float[Array, "rows size"]
+
+    _is_discrete: ClassVar[bool] = True
 
     def __init__(self, rows: ArrayLike) -> None:
         if concrete(rows) is None:
