@@ -55,7 +55,9 @@ class Scaling(NamedTuple):
         slopes = jnp.linalg.norm(point.rows.jacobian * variables[None], axis=1)
         # A row that hardly moves must not look far away merely through rounding in its slope.
         rows = jnp.maximum(slopes, 1e-6 * jnp.abs(point.rows.value))
-        clearance = jnp.where(point.rows.strict & (slopes > 0), 3 * feasibility_tolerance(), 0)
+        # A row that is exactly met needs no room for rounding, and a bound may leave it none.
+        needs_room = point.rows.strict & (slopes > 0) & (point.rows.value != 0)
+        clearance = jnp.where(needs_room, 3 * feasibility_tolerance(), 0)
         return cls(
             variables,
             jnp.where(objective > 0, objective, 1),
@@ -91,12 +93,16 @@ class Plan(NamedTuple):
         return cls(scaling, jnp.zeros_like(point.x), rows, one, jnp.array(False), 0 * one)
 
     def target(self, problem: FlatProblem, x: Step) -> Step:
-        """Where the step leads; exactly onto a bound, if it reaches one."""
-        size = self.scaling.variables
-        moved = jnp.where(
-            self.step <= (problem.lower - x) / size, problem.lower, x + size * self.step
+        """Where the step leads; exactly onto a bound, if it reaches one.
+
+        A long step that stops short only to leave a strict row its room tries the bound itself.
+        """
+        size, hair = self.scaling.variables, 4 * feasibility_tolerance()
+        reach = self.step + jnp.where(
+            jnp.abs(self.step) > 1e3 * hair, jnp.sign(self.step) * hair, 0
         )
-        return jnp.where(self.step >= (problem.upper - x) / size, problem.upper, moved)
+        moved = jnp.where(reach <= (problem.lower - x) / size, problem.lower, x + size * self.step)
+        return jnp.where(reach >= (problem.upper - x) / size, problem.upper, moved)
 
     def merit(self, point: Point) -> Float[Array, ""]:
         pull = jnp.maximum(self.multipliers + self.penalty * self.scaling.values(point), 0)
@@ -155,7 +161,8 @@ def make_plan(
         last = count == _SWEEPS - 1
         done |= last & ((gap <= 1e-3 * violation) | (violation <= tolerance))
         following = current._replace(
-            multipliers=multipliers, penalty=current.penalty * (4 if double else 1.5)
+            multipliers=jnp.where(done | last, multipliers, _leap(current, step, multipliers)),
+            penalty=current.penalty * (4 if double else 1.5),
         )
         following = jax.tree.map(lambda a, b: jnp.where(last & ~done, a, b), restoration, following)
         return following, jnp.where(last & ~done, 0, step), done, count + 1
@@ -167,3 +174,21 @@ def make_plan(
     judge = jax.tree.map(lambda a, b: jnp.where(restoring, a, b), restoration, judge)
     predicted = -judge.change(jnp.zeros_like(step), step)
     return Plan(scaling, step, judge.multipliers, judge.penalty, restoring, predicted)
+
+
+def _leap(model: Subproblem, step: Step, multipliers: Array) -> Float[Array, " rows"]:
+    """The updated multipliers, carried further if the update would not move the step.
+
+    Where a row all but coincides with a bound or another row, the wrong one may hold the step, and
+    each sweep hands over only a sliver of the load. So go on until that one is released.
+    """
+    rise = multipliers - model.multipliers
+    push, slope = dot(rise, model.jacobian), model.slope(step)
+    is_held = (step <= model.lower) | (step >= model.upper)
+    until_released = jnp.concatenate([jnp.where(is_held, -slope / push, 0), -multipliers / rise])
+    length = jnp.min(until_released, where=until_released > 0, initial=jnp.inf)
+    size = jnp.abs(rise).max()
+    creeps = (size < 1) & (jnp.abs(jnp.where(is_held, 0, push)).max() <= 1e-3 * size)
+    return jnp.where(
+        creeps & (length < jnp.inf), (multipliers + length * rise).clip(0), multipliers
+    )

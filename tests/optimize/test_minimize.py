@@ -258,3 +258,36 @@ def test_an_output_clipped_just_outside_its_limit_gives_no_false_optimum():
     solution = pj.minimize(jnp.sum, 3.0, pj.ChanceConstraint(event, 0.9), key=KEY)
     assert solution.success
     assert solution.x == pytest.approx(stats.norm.ppf(0.9) + 1e-3, abs=2e-3)
+
+
+@jax.jit
+def entry_with_its_own_limit(limit, most):
+    event = pj.Event(
+        lambda x, load: jnp.append(x, x - 5 - load), pj.Gaussian(0, 1), jnp.stack([limit, 30.0])
+    )
+    constraint, estimator = pj.ChanceConstraint(event, 0.95), pj.MarginKDE(1024)
+    return pj.minimize(jnp.sum, 60.0, constraint, key=KEY, bounds=(40, most), estimator=estimator)
+
+
+@pytest.mark.parametrize("gap", [0, -1e-7, 1e-13, 1e-7, 1e-5, 1e-3])
+def test_a_bound_that_is_also_the_limit_of_a_fixed_output(gap):
+    solution = entry_with_its_own_limit(40.0 + gap, 70.0)
+    assert solution.status == "optimal"
+    assert 0 <= solution.x - max(40, 40 + gap) <= (0 if gap == 0 else 2e-7)
+    assert solution.steps < 12
+
+
+def test_a_variable_held_on_its_limit_by_both_bounds():
+    assert entry_with_its_own_limit(40.0, 40.0).status == "optimal"
+
+
+def test_constraints_that_all_but_coincide():
+    @jax.jit
+    def solve(gap):
+        constraint = pj.Constraint(lambda x: jnp.stack([x.sum(), x.sum() - gap]), lower=2)
+        return pj.minimize(lambda x: x @ x, jnp.array([3.0, 7.0]), constraint)
+
+    for gap in (0.0, 1e-8, 1e-7, 1e-6, 1e-4):
+        solution = solve(gap)
+        assert solution.status == "optimal"
+        np.testing.assert_allclose(solution.x, 1 + gap / 2, atol=1e-7)
