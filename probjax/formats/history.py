@@ -1,25 +1,28 @@
 """Recorded gas loads: a table with one row a day, or a folder of GasLib nominations."""
 
+import difflib
+import math
 import re
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from probjax.errors import InputError, unknown
+from probjax.errors import InputError, require, unknown
+from probjax.formats.assumed import check_calorific_value
+from probjax.formats.cells import is_frame
+from probjax.formats.columns import TOTAL
 from probjax.formats.gaslib import read_gaslib_loads
-from probjax.formats.names import Names, keyword
-from probjax.formats.tables import Table, read_table
+from probjax.formats.load_table import is_label, node_and_unit, read_load_table, unit_within
+from probjax.formats.names import Names, folded, keyword
+from probjax.formats.tables import Table, TableSource
 from probjax.formats.text import FilePath
-from probjax.formats.units import conversion, flow_units
-from probjax.gas import Network
+from probjax.formats.units import Unit, parse_unit
+from probjax.gas import Gas, Network, Node
 
 MAX_NOMINATIONS = 50_000
-
-_LABEL = re.compile(r"|(gas_?)?day|date|datum|tag|(date_?)?time(stamp)?|hour|index|id|row|scenario")
-_SUMMARY = re.compile(r"(grand_|sub)?totals?|sum(me)?|gesamt|mean|average|min(imum)?|max(imum)?")
 
 
 class History(NamedTuple):
@@ -35,42 +38,62 @@ class History(NamedTuple):
     loads: np.ndarray
     labels: tuple[str, ...]
 
+    def to_frame(self) -> Any:
+        """The loads as a pandas frame, in kg/s."""
+        return require("pandas", "frames").DataFrame(self.loads, self.labels, list(self.nodes))
+
 
 def read_history(
-    path: FilePath,
+    path: TableSource,
     network: Network,
     *,
-    unit: str = "kg_per_s",
+    unit: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> History:
     """Read recorded loads of a gas network.
 
     Args:
-        path: A CSV table with one row a day and one column a node, or a folder of `.scn` files.
+        path: A folder of `.scn` files, or a table: a CSV file, a workbook or a pandas frame. It has
+            one row a day and one column a node, or else the columns date, node and load.
         network: The network whose nodes they name.
-        unit: Of a table's numbers: "kg_per_s", "kg_per_hour", or, in norm volumes,
-            "m_cube_per_s", "m_cube_per_hour" or "1000m_cube_per_hour".
+        unit: Of a table's numbers, such as "Nm3/h" or "kW", if its header gives none. By default,
+            kg/s.
         encoding: The code page of a table that is not Unicode.
         decimal: "." or ",", for a table whose numbers do not show it.
     """
-    if Path(path).is_dir():
-        return _from_nominations(Path(path), network)
-    factor, _ = conversion(unit, flow_units(network.gas))
+    return read_history_and_unit(path, network, unit, encoding, decimal)[0]
+
+
+def read_history_and_unit(
+    path: TableSource, network: Network, unit: str | None, encoding: str | None, decimal: str | None
+) -> tuple[History, Unit | None]:
+    """Also the unit of the first column, if anything states it."""
+    if not is_frame(path) and Path(path).is_dir():
+        return _from_nominations(Path(path), network), None
+    given = None if unit is None else parse_unit(unit, "kg/s", network.gas)
+    table = read_load_table(path, network, encoding, decimal)
     names = Names("node", network.node_names)
-    wanted = f"names of nodes, such as {(network.exits or network.node_names)[0]!r}"
-    table = read_table(path, names.__contains__, wanted, encoding=encoding, decimal=decimal)
     columns: dict[str, int] = {}
+    stated: dict[str, str] = {}
     for index, heading in enumerate(table.header):
-        if heading in names and columns.setdefault(names.find(heading), index) != index:
-            raise InputError(f"{path} has two columns for the node {heading!r}. Keep one.")
+        if (found := node_and_unit(heading, names)) is not None:
+            name = names.find(found[0])
+            if columns.setdefault(name, index) != index:
+                raise InputError(f"{table.source} has two columns for the node {name!r}. Keep one.")
+            stated[name] = found[1]
     # In the network's order, so that the order of the columns does not change the samples.
     nodes = tuple(name for name in network.node_names if name in columns)
-    labels = _labels(table, set(columns.values()), [n for n in network.exits if n not in columns])
-    loads = factor * table.numbers([columns[name] for name in nodes])
+    unrecorded = [node for node in network.nodes if node.name not in columns]
+    labels = _labels(table, set(columns.values()), unrecorded)
+    if not nodes:
+        raise InputError(f"{table.source} has no column that is named after a node. Add one.")
+    units = _units(table, {columns[name]: stated[name] for name in nodes}, given, network.gas)
+    factors = [1.0 if each is None else each.factor for each in units]
+    loads = factors * table.numbers([columns[name] for name in nodes])
     _check_no_summary(table, loads, labels)
-    _check_signs(path, network, nodes, loads)
-    return History(nodes, loads, labels)
+    _check_signs(table.source, network, nodes, loads)
+    return History(nodes, loads, labels), units[0]
 
 
 def nominations(folder: Path) -> list[Path]:
@@ -96,23 +119,61 @@ def _from_nominations(folder: Path, network: Network) -> History:
     return History(nodes, loads[:, kept], tuple(file.stem for file in files))
 
 
-def _labels(table: Table, used: set[int], unrecorded: list[str]) -> tuple[str, ...]:
+def _units(table: Table, stated: dict[int, str], given: Unit | None, gas: Gas) -> list[Unit | None]:
+    """For each column its own, or else the one that is given, or that of the whole table."""
+    units: dict[int, Unit] = {}
+    for index, text in stated.items():
+        try:
+            if text:
+                units[index] = parse_unit(text, "kg/s", gas)
+        except InputError as error:
+            raise InputError(f"{table.source}, column {table.header[index]!r}: {error}") from None
+    others = [heading for at, heading in enumerate(table.header) if at not in stated]
+    labels = [heading for heading in others if is_label(heading)]
+    overall = next(
+        filter(None, (unit_within(text, gas) for text in (*labels, *table.titles))), None
+    )
+    bare = [table.header[index] for index in stated if index not in units]
+    said = [overall] if bare else units.values()
+    if given and all(each and not math.isclose(each.factor, given.factor) for each in said):
+        own = overall if bare else next(iter(units.values()))
+        raise InputError(
+            f"{table.source} says that it is in {own and own.symbol}, but the `unit` that was "
+            f"given is {given.symbol}. Keep the one that is right."
+        )
+    if units and bare and not (given or overall):
+        raise InputError(
+            f"{table.source}: the column {bare[0]!r} has no unit, though others have. Add it, as "
+            f"in '{bare[0]} ({next(iter(units.values())).symbol})'."
+        )
+    found = [units.get(index) or given or overall for index in stated]
+    for unit in filter(None, set(found)):
+        check_calorific_value(unit, gas)
+    return found
+
+
+def _labels(table: Table, used: set[int], unrecorded: list[Node]) -> tuple[str, ...]:
     """The rows' names. Of the other columns, none may be a node that is misspelt."""
     others = [index for index in range(len(table.header)) if index not in used]
-    named = [index for index in others if _LABEL.fullmatch(keyword(table.header[index]))]
+    named = [index for index in others if is_label(table.header[index])]
+    exits = [node.name for node in unrecorded if node.kind == "exit"]
+    by_spelling = {folded(node.name): node.name for node in unrecorded}
     for index in others:
-        if index in named:
+        heading = table.header[index]
+        if index in named or heading.startswith("#"):
             continue
-        if not table.is_numeric(index):
-            named += [index] * (not named and index == 0)
-        elif unrecorded:
-            error = unknown("node", table.header[index], unrecorded)
-            raise InputError(f"{table.source}: {error} If this column is no load, remove it.")
-        else:
-            message = (
-                f"{table.source}: the column {table.header[index]!r} is no node, and not used."
+        name = re.split(r"\s*[(\[]", heading)[0]
+        close = difflib.get_close_matches(folded(name), by_spelling, cutoff=0.8)
+        if close or (exits and table.is_numeric(index)):
+            error = unknown("node", name, [by_spelling[each] for each in close] or exits)
+            raise InputError(
+                f'{table.source}: {error} If this column is no load, put "#" before its name.'
             )
+        if table.is_numeric(index):
+            message = f"{table.source}: the column {heading!r} is no node, and not used."
             warnings.warn(message, stacklevel=3)
+        else:
+            named += [index] * (not named and index == 0)
     labels = [" ".join(row[index] for index in named).strip() for row in table.rows]
     for label, count in Counter(filter(None, labels)).most_common(1):
         if count > 1:
@@ -122,9 +183,7 @@ def _labels(table: Table, used: set[int], unrecorded: list[str]) -> tuple[str, .
 
 
 def _check_no_summary(table: Table, loads: np.ndarray, labels: tuple[str, ...]) -> None:
-    rows = [
-        row for row, label in enumerate(labels) if _SUMMARY.fullmatch(keyword(label.strip(":")))
-    ]
+    rows = [row for row, label in enumerate(labels) if TOTAL.fullmatch(keyword(label.strip(":")))]
     adds_up = np.count_nonzero(loads[:-1].any(axis=1)) > 3 and loads[-1].any()
     if adds_up and np.allclose(loads[-1], loads[:-1].sum(axis=0), rtol=1e-4):
         rows.append(len(labels) - 1)

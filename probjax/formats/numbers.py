@@ -8,6 +8,12 @@ from collections.abc import Iterable
 _MINUS = dict.fromkeys(map(ord, "−–‐‑"), "-")
 
 
+class Exact(str):
+    """The text of a cell that held a number. No decimal mark applies to it."""
+
+    __slots__ = ()
+
+
 def _pattern(decimal: str) -> re.Pattern[str]:
     group = "," if decimal == "." else r"\."
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?P<group>[{group} '’])\d{{3}}(?:(?P=group)\d{{3}})*)"
@@ -20,6 +26,8 @@ _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The finite number that `text` is with this decimal mark, or None."""
+    if isinstance(text, Exact):
+        return float(text)
     if _PLAIN[decimal].fullmatch(text):
         return float(text.replace(decimal, "."))
     if not text.isascii():

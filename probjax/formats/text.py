@@ -41,7 +41,7 @@ def read_text(path: FilePath, encoding: str | None = None, *, max_bytes: int = M
             it, such a file is read as Windows-1252, and a warning shows what that gave.
         max_bytes: A larger file is refused unread.
     """
-    text = _decode(_read_bytes(Path(path), max_bytes), encoding, path)
+    text = _decode(read_bytes(Path(path), max_bytes), encoding, path)
     text = text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if fence := _CODE_FENCE.match(text):
         text = text[fence.end() :].rstrip().removesuffix("```")
@@ -53,7 +53,7 @@ def read_text(path: FilePath, encoding: str | None = None, *, max_bytes: int = M
     return content + "\n" if "\n" in text[len(content) :] else content
 
 
-def _read_bytes(path: Path, max_bytes: int) -> bytes:
+def read_bytes(path: Path, max_bytes: int = MAX_BYTES) -> bytes:
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
@@ -74,7 +74,9 @@ def _read_bytes(path: Path, max_bytes: int) -> bytes:
 def _decode(data: bytes, encoding: str | None, path: FilePath) -> str:
     for signature, what in _NOT_TEXT.items():
         if data.startswith(signature):
-            raise InputError(f"{path} is {what}, not text. Unpack it, or export it as text (CSV).")
+            raise InputError(
+                f"{path} is {what}, not text. Unpack it, or save a table as .xlsx or as CSV."
+            )
     if encoding is not None:
         _check_encoding(encoding, path)
     if marked := _marked_encoding(data):
@@ -96,8 +98,8 @@ def _decode(data: bytes, encoding: str | None, path: FilePath) -> str:
         line = text.count("\n", 0, word.start()) + 1
         warnings.warn(
             f"{path} is not UTF-8, and does not say which code page it uses. Read as Windows-1252, "
-            f"line {line} has {word[0]!r}. If that is wrong, save the file as UTF-8 or give its "
-            "`encoding`.",
+            f"line {line} has {word[0]!r}. If that is wrong, save the file as UTF-8, or name "
+            'its code page, as in encoding = "cp1250".',
             UnicodeWarning,
             stacklevel=3,
         )

@@ -23,7 +23,7 @@ _ADVICE = (
     (r'"[^"]*\\', "Write paths with / in place of \\."),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
     (r"=\s*[-+]?[\d.]+\s*%", "Write a share as a fraction: 0.9 for 90 %."),
-    (r"=\s*[-+]?[\d.]+\s+[^\s#,}\]]", "Write the number alone, without a unit."),
+    (r"=\s*[-+]?[\d.]+\s+[^\s#,}\]]", 'Put a number with its unit in quotes: "22 mbarg".'),
     (r"^\s*[^\"'=#]*[^\x00-\x7f][^\"'=#]*=", "Put quotes round a name with special letters."),
     (r"=\s*(?!true|false|inf)[^\W\d]", "Put quotes round text."),
 )

@@ -27,7 +27,7 @@ from probjax.studies.reading.section import Source
 from probjax.studies.reading.settings import MAX_SAMPLES, MAX_SEED, RunSettings, read_settings
 from probjax.studies.reading.study_file import open_study
 from probjax.studies.registry import PHYSICS
-from probjax.studies.results.records import Audited, Provenance, Variable
+from probjax.studies.results.records import Audited, OwnUnit, Provenance, Variable
 from probjax.studies.results.result import Result, Simulation
 from probjax.studies.running import job
 
@@ -115,7 +115,9 @@ class Study:
         with _collecting(messages):
             state = self._physics.state(None if decision is None else self._vector(decision))
         layout = self._physics.layout(self.network)
-        return Simulation(self._physics.table, state, tuple(messages), self._provenance, layout)
+        return Simulation(
+            self._physics.table, state, tuple(messages), self._provenance, layout, self._own_units()
+        )
 
     def run(
         self,
@@ -158,6 +160,7 @@ class Study:
             provenance=provenance,
             description=self._physics.describe(),
             network=self._physics.layout(self.network),
+            own_units=self._own_units(),
             **found,
         )
 
@@ -190,6 +193,14 @@ class Study:
         check_writable(path)
         if Path(path).exists() and any(map(Path(path).samefile, self.files)):
             raise InputError(f"{path} is an input of the study. Choose another output file.")
+
+    def _own_units(self) -> dict[str, OwnUnit]:
+        shown = self._file.source.measures.shown.items()
+        return {
+            own: OwnUnit(unit.symbol, float(unit.factor), bool(unit.gauge))
+            for own, unit in shown
+            if unit.factor != 1 or unit.gauge
+        }
 
     def _question(self, settings: RunSettings) -> Question:
         if "uncertainty" not in self._file:

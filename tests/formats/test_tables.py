@@ -158,7 +158,7 @@ def test_other_arcs(network):
     [
         ("pressure_min", "presure_min", "Did you mean 'pressure_min'"),
         ("0.5,", "500,", "line 2.*millimetres"),
-        ("length", "length [ft]", "Unknown unit 'ft'"),
+        ("length", "length [rod]", "Unknown unit 'rod'"),
         ("mid,out", "mid,oot", "line 3: Unknown node 'oot'"),
         ("in,,60", "in,5,60", "positive load"),
         ("1,2\n", "1,2\nTotal,2.5,,,,\n", "No pipe leads to 'Total'"),

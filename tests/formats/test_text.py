@@ -99,7 +99,7 @@ def test_toml_forgives_odd_spaces_outside_text(saved):
     [
         ("\nlevel = 0,9", "line 2.*decimals with a point"),
         ("level = 90 %", "fraction"),
-        ("exit_min = 30 bar", "without a unit"),
+        ("exit_min = 30 bar", "with its unit in quotes"),
         (r'network = "data\grid.net"', "paths with /"),
         ("model = gaussian", "quotes round text"),
         ("model = “gaussian”", "straight quotes"),

@@ -5,15 +5,27 @@ from dataclasses import replace
 from typing import Any
 
 from probjax import formats
-from probjax.formats.gas_tables import network_from_tables
+from probjax.formats.gas_tables import TableNetwork, network_from_tables, read_with_units
 from probjax.formats.names import Names, keyword
 from probjax.formats.tables import Table
+from probjax.formats.units import Unit, parse_unit
+from probjax.formats.workbook import is_workbook
 from probjax.gas import Gas, Network
 from probjax.gas.mixtures import NAMED
 from probjax.gas.properties import PROPERTIES, changed_gas
 from probjax.studies.reading.section import Section
 
-KEYS = ("network", "nomination", "nodes", "pipes", "decimal", "properties", "load")
+_FILE_KEYS = ("network", "nomination", "nodes", "pipes", "loads", "decimal")
+KEYS = (*_FILE_KEYS, "gauge", "pressure_unit", "flow_unit", "properties", "load")
+
+_PROPERTY_UNITS = {
+    "molar_mass": "kg/kmol",
+    "temperature": "K",
+    "norm_density": "kg/m³",
+    "critical_temperature": "K",
+    "viscosity": "Pa·s",
+    "calorific_value": "MJ/m³",
+}
 
 
 def is_pandapipes(table: Section) -> bool:
@@ -22,16 +34,21 @@ def is_pandapipes(table: Section) -> bool:
 
 def read_network(table: Section, encoding: str | None) -> Network:
     """The network, with the study's gas properties and nominal loads."""
-    change = _gas_change(table)
+    change, measures = _gas_change(table), table.source.measures
+    measures.gauge = table.flag("gauge") if "gauge" in table else None
     if ("network" in table) == ("nodes" in table or "pipes" in table):
         raise table.error(
-            None, "Give either `network` (a GasLib or pandapipes file), or `nodes` and `pipes`."
+            None,
+            "Give either `network` (.xlsx, GasLib or pandapipes), or `nodes` and `pipes`.",
         )
     suffix = table.path("network").suffix.lower() if "network" in table else None
     if suffix in (".csv", ".inp"):
         remedy = "the keys `nodes` and `pipes`" if suffix == ".csv" else "a [water] table"
         raise table.error("network", f"This is no GasLib or pandapipes file. Use {remedy}.")
-    is_gaslib = suffix not in (None, ".json")
+    is_tables = suffix is None or is_workbook(table.path("network"))
+    is_gaslib = not is_tables and suffix != ".json"
+    if "loads" in table and not is_tables:
+        raise table.error("loads", "Only a network from tables takes these. Use [gas.load].")
     if "nomination" in table and not is_gaslib:
         raise table.error("nomination", "Only a GasLib network takes one. Use [gas.load].")
     if is_gaslib:
@@ -41,13 +58,15 @@ def read_network(table: Section, encoding: str | None) -> Network:
         if (gas.norm_density, gas.calorific_value) != (own.norm_density, own.calorific_value):
             # Its volumes and powers are of the new gas.
             network = formats.read_gaslib(table.path("network"), nomination, gas=gas)
-    elif "network" in table:
+    elif not is_tables:
         network = formats.read_pandapipes(table.path("network"))
         gas = change(network.gas)
     else:
         gas = change(Gas())
-        network = _from_tables(table, gas, encoding)
-    loads = table.numbers("load", Names("node", network.node_names))
+        network, measures.of_tables = _from_tables(table, gas, encoding)
+    measures.gas = gas
+    measures.shown = measures.of_tables | _chosen_units(table, gas)
+    loads = table.numbers("load", Names("node", network.node_names), unit="kg/s")
     nodes = (replace(node, load=loads.get(node.name, node.load)) for node in network.nodes)
     return replace(network, nodes=tuple(nodes), gas=gas)
 
@@ -58,7 +77,7 @@ def _gas_change(table: Section) -> Callable[[Gas], Gas]:
     changes: dict[str, Any] = {
         key: properties.number(key, least=0)
         if key == "hydrogen"
-        else properties.number(key, above=0)
+        else properties.number(key, above=0, unit=_PROPERTY_UNITS.get(key, ""))
         for key in PROPERTIES
         if key in properties
     }
@@ -74,12 +93,35 @@ def _gas_change(table: Section) -> Callable[[Gas], Gas]:
     return change
 
 
-def _from_tables(table: Section, gas: Gas, encoding: str | None) -> Network:
+def _from_tables(table: Section, gas: Gas, encoding: str | None) -> TableNetwork:
+    gauge = table.source.measures.gauge
     if isinstance(table.raw("nodes"), list) or isinstance(table.raw("pipes"), list):
-        return network_from_tables(_written(table, "nodes"), _written(table, "pipes"), gas)
+        if "loads" in table:
+            raise table.error("loads", "The nodes are listed here. Give each its load.")
+        nodes, pipes = _written(table, "nodes"), _written(table, "pipes")
+        return network_from_tables(nodes, [(pipes, "pipe")], None, gas, gauge, is_in_study=True)
+    keys = ("network", "network") if "network" in table else ("nodes", "pipes")
+    nodes, pipes = map(table.path, keys)
+    loads = table.path("loads") if "loads" in table else None
     decimal = table.choice("decimal", ".,", None)
-    nodes, pipes = table.path("nodes"), table.path("pipes")
-    return formats.read_gas_tables(nodes, pipes, gas=gas, encoding=encoding, decimal=decimal)
+    with table.about():
+        return read_with_units(nodes, pipes, loads, gas, gauge, encoding, decimal)
+
+
+def _chosen_units(table: Section, gas: Gas) -> dict[str, Unit]:
+    """Those that the study asks to be answered in."""
+    measures, chosen = table.source.measures, {}
+    if measures.gauge and "bar" not in measures.of_tables:
+        chosen["bar"] = Unit("bar", gauge=True)
+    for key, own in (("pressure_unit", "bar"), ("flow_unit", "kg/s")):
+        if key in table:
+            with table.about(key):
+                unit = parse_unit(table.text(key), own, gas)
+            if own == "bar" and unit.gauge is None:
+                usual = measures.of_tables.get("bar", Unit("bar", gauge=measures.gauge))
+                unit = unit._replace(gauge=bool(usual.gauge))
+            chosen[own] = unit
+    return chosen
 
 
 def _written(table: Section, key: str) -> Table:
@@ -104,3 +146,11 @@ def read_nodes(table: Section, key: str, network: Network, default: str) -> tupl
         "none": (),
     }
     return groups[table.choice(key, groups, default)]
+
+
+def height_of(network: Network, kind: str, name: str) -> float:
+    """Where a setting or a limit of this kind applies: at a node, or at one end of an arc."""
+    if kind.startswith(("inlet_", "outlet_")):
+        arc = network.arcs[network.arc_index(name)]
+        name = arc.start if kind.startswith("inlet_") else arc.end
+    return network.nodes[network.node_index(name)].height

@@ -9,8 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from probjax.errors import InputError, unknown
 from probjax.formats.names import Names, keyword
+from probjax.formats.workbook import split_sheet
+from probjax.gas.atmosphere import air_pressure
+from probjax.studies.reading.measures import Measures
 
 T = TypeVar("T")
 REQUIRED: Any = object()
@@ -29,6 +34,7 @@ class Source:
     path: Path
     files: dict[str, Path] = field(default_factory=dict)
     format: int = 1
+    measures: Measures = field(default_factory=Measures)
     _built: dict[Hashable, Any] = field(default_factory=dict)
 
     def once(self, name: Hashable, build: Callable[[], T]) -> T:
@@ -127,11 +133,25 @@ class Section:
         most: float = math.inf,
         above: float = -math.inf,
         infinite: bool = False,
+        unit: str = "",
+        height: float = 0.0,
     ) -> float | T:
-        """A number from `least` to `most`, and strictly `above` another."""
+        """A number in `unit`, from `least` to `most`, and strictly `above` another.
+
+        It may be written with another unit. A gauge pressure is against the air at `height`.
+        """
         if key not in self:
             return self._default(key, default, "a number")
-        return self._number(key, self._values[key], least, most, above, infinite)
+        number, is_gauge = self._measure(key, self._values[key], unit)
+        number += air_pressure(height) if is_gauge else 0
+        return self._checked(key, self._values[key], number, least, most, above, infinite, unit)
+
+    def pressures(self, key: str, heights: np.ndarray) -> np.ndarray:
+        """One pressure, as the absolute one at each of several heights."""
+        number, is_gauge = self._measure(key, self._values[key], "bar")
+        found = number + is_gauge * air_pressure(heights)
+        self._checked(key, self._values[key], float(found.min()), least=0, unit="bar")
+        return found
 
     def integer(
         self, key: str, default: T = REQUIRED, *, least: int = 0, most: int = 2**31 - 1
@@ -181,21 +201,32 @@ class Section:
         least: float = -math.inf,
         above: float = -math.inf,
         infinite: bool = False,
+        unit: str = "",
+        height: Callable[[str], float] = lambda _: 0.0,
     ) -> dict[str, float]:
-        """A table of `name = number`. An absent table is an empty one."""
+        """A table of `name = number`, read as by `number`. An absent table is an empty one."""
         table = self._get(key, dict, f"lines `name = number` under [{self._name(key)}]", {})
         found: dict[str, float] = {}
+        had_bare = False
         for typed, value in _flattened(table):
             with self.about(key):
                 name = known.find(typed)
             if name in found:
                 raise self.error(key, f"{name!r} is given twice. Keep one.")
-            found[name] = self._number(f"{key}.{name}", value, least, math.inf, above, infinite)
+            place, is_bare = f"{key}.{name}", not isinstance(value, str)
+            number, is_gauge = self._measure(place, value, unit, doubt=not had_bare)
+            number += air_pressure(height(name)) if is_gauge else 0
+            found[name] = self._checked(
+                place, value, number, least, math.inf, above, infinite, unit
+            )
+            had_bare |= is_bare and number != 0
         return found
 
     def path(self, key: str) -> Path:
-        """A file or folder, relative to the study. A file is listed among the result's inputs."""
-        typed = self.text(key).replace("\\", "/")
+        """A file, a sheet or a folder, relative to the study. A file is listed among the inputs."""
+        whole = self.text(key).replace("\\", "/")
+        sheet = split_sheet(whole)[1]
+        typed = whole if sheet is None else whole.removesuffix(f"#{sheet}")
         path = self.source.path.parent / typed
         try:
             found = bool(typed) and path.exists()
@@ -205,7 +236,7 @@ class Section:
             raise self.error(key, f"There is no {path}. Paths are relative to the study file.")
         if path.is_file():
             self.source.files[typed] = path
-        return path
+        return self.source.path.parent / whole
 
     def _name(self, key: str) -> str:
         return f"{self._place}.{key}" if self._place else key
@@ -224,22 +255,42 @@ class Section:
             raise self._wrong(key, value, wanted)
         return value
 
-    def _number(
-        self, key: str, value: Any, least: float, most: float, above: float, infinite: bool
-    ) -> float:
+    def _measure(self, key: str, value: Any, unit: str, doubt: bool = True) -> tuple[float, bool]:
+        """The number in `unit`, and whether it is a gauge pressure."""
+        measures, place = self.source.measures, f"{self.source.path}, {self._name(key)}"
         is_quoted = isinstance(value, str) and _QUOTED_NUMBER.fullmatch(value.strip())
-        if type(value) not in (int, float) and not is_quoted:
-            raise self._wrong(key, value, "a number, with a decimal point and without quotes")
-        number = float(str(value))
+        if type(value) in (int, float) or is_quoted:
+            return measures.bare(float(str(value)), unit, place if doubt else None)
+        with self.about(key):
+            found = measures.with_unit(value, unit, place) if isinstance(value, str) else None
+        if found is None:
+            other = f', or one with its unit: "1.5 {unit}"' if unit else ""
+            raise self._wrong(
+                key, value, f"a number, with a decimal point and without quotes{other}"
+            )
+        return found
+
+    def _checked(
+        self,
+        key: str,
+        value: Any,
+        number: float,
+        least: float = -math.inf,
+        most: float = math.inf,
+        above: float = -math.inf,
+        infinite: bool = False,
+        unit: str = "",
+    ) -> float:
+        unit = f" {unit}{' absolute' * (unit == 'bar')}".rstrip()
         if math.isnan(number) or (math.isinf(number) and not infinite):
             raise self._wrong(key, value, "a finite number")
         if not least <= number <= most:
             span = (
                 f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:.10g}"
             )
-            raise self._wrong(key, value, f"a number {span}")
+            raise self._wrong(key, value, f"a number {span}{unit}")
         if above > -math.inf and number <= above:
-            raise self._wrong(key, value, f"a number above {above:g}")
+            raise self._wrong(key, value, f"a number above {above:g}{unit}")
         return number
 
 

@@ -31,6 +31,7 @@ _MAPPED_UNLESS_SAID = ("pressure", "concentration", "age")
 # A spreadsheet also starts a new cell at a semicolon or a tab, if that is its separator.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=\s*[=+\-@＝＋－＠])")
 
+COLUMNS = ("quantity", "name", "hour", "value", "unit")
 Row = tuple[str, str, float | None, Any, str]
 
 
@@ -61,8 +62,8 @@ def to_csv(result: AnyRecord) -> str:
     """One value a row."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\r\n")
-    writer.writerow(("quantity", "name", "hour", "value", "unit"))
-    writer.writerows(map(_cell, row) for row in _rows(result))
+    writer.writerow(COLUMNS)
+    writer.writerows(map(_cell, row) for row in rows(result))
     # Without the mark, Excel takes UTF-8 for its own code page.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
 
@@ -163,7 +164,7 @@ def _built(kind: Any, value: Any) -> Any:
     return value
 
 
-def _rows(result: AnyRecord) -> Iterator[Row]:
+def rows(result: AnyRecord) -> Iterator[Row]:
     if isinstance(result, RunRecord):
         yield from _run_rows(result)
     else:
@@ -198,6 +199,11 @@ def _run_rows(result: RunRecord) -> Iterator[Row]:
         name = f"{limit.quantity}.{limit.name}"
         yield f"{limit.side}_limit", name, limit.hour, limit.limit, limit.unit
         yield f"{limit.side}_risk", name, limit.hour, limit.risk, ""
+    for cost in result.costs:
+        level, unit = f"{cost.level:.10g}", asked.unit if asked else ""
+        yield "cost_status", level, None, cost.status, ""
+        yield "cost", level, None, cost.objective if cost.success else None, unit
+        yield "cost_verified", level, None, cost.verified.value, ""
     for conflict in result.conflicts:
         name = f"{conflict.quantity}.{conflict.name}"
         for part in ("limit", "value", "shortfall"):

@@ -13,6 +13,7 @@ class Place:
     kind: str
     x: float | None = None
     y: float | None = None
+    height: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,14 @@ class Layout:
     def of(cls, nodes: Iterable[Any], arcs: Iterable[Any]) -> "Layout":
         """From nodes with a name, kind and position, and arcs with a name, kind, start and end."""
         return cls(
-            tuple(Place(node.name, node.kind, *(node.position or ())) for node in nodes),
+            tuple(
+                Place(
+                    node.name,
+                    node.kind,
+                    *(node.position or ()),
+                    height=float(getattr(node, "height", 0)),
+                )
+                for node in nodes
+            ),
             tuple(Connection(arc.name, arc.kind, arc.start, arc.end) for arc in arcs),
         )

@@ -56,6 +56,15 @@ class NominalState:
 
 
 @dataclass(frozen=True)
+class OwnUnit:
+    """A unit that the study's author uses. One of it is `factor` of probjax's."""
+
+    symbol: str
+    factor: float
+    gauge: bool = False
+
+
+@dataclass(frozen=True)
 class Provenance:
     """What it takes to get a result again.
 
@@ -203,6 +212,21 @@ class Backtest:
 
 
 @dataclass(frozen=True)
+class Cost:
+    """The optimum for one `level`, and its count on fresh samples."""
+
+    level: float
+    status: str
+    objective: float
+    decision: Mapping[str, float]
+    verified: Verified
+
+    @property
+    def success(self) -> bool:
+        return self.status == "optimal"
+
+
+@dataclass(frozen=True)
 class Optimization:
     """What was asked of the optimiser, and how it ended.
 
@@ -233,6 +257,7 @@ class SimulationRecord:
     warnings: tuple[str, ...]
     provenance: Provenance
     network: Layout
+    own_units: Mapping[str, OwnUnit] = field(default_factory=dict)
 
     @property
     def success(self) -> bool:
@@ -259,7 +284,9 @@ class RunRecord:
     hours: tuple[float, ...] | None = None
     drivers: tuple[Driver, ...]
     description: Mapping[str, str] = field(default_factory=dict)
+    costs: tuple[Cost, ...] = ()
     charts: tuple[Chart, ...] = ()
+    own_units: Mapping[str, OwnUnit] = field(default_factory=dict)
     state: NominalState
     network: Layout
 

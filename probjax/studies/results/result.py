@@ -4,7 +4,7 @@ from typing import Any
 
 from probjax.display import as_html, as_text
 from probjax.formats.text import FilePath
-from probjax.studies.results import files
+from probjax.studies.results import files, frames
 from probjax.studies.results.records import RunRecord, SimulationRecord
 from probjax.studies.results.summary import summary
 
@@ -18,6 +18,15 @@ class _Shown:
         """Write a `.json` or `.csv` file, whole or not at all."""
         files.save(self, path)
 
+    def to_frame(self: Any, part: str | None = None) -> Any:
+        """A pandas frame, in the units of the JSON. Without a `part`, it has the rows of the CSV.
+
+        Args:
+            part: A quantity of the state, such as "pressure"; or, of a run, "decision", "limits",
+                "drivers", "audit", "conflicts" or "costs".
+        """
+        return frames.to_frame(self, part)
+
     def __repr__(self: Any) -> str:
         return as_text(summary(self))
 
@@ -26,7 +35,7 @@ class _Shown:
 
 
 class Simulation(_Shown, SimulationRecord):
-    """The result of `Study.simulate`. It has `to_json()` and `save(path)`.
+    """The result of `Study.simulate`. It has `to_json()`, `to_frame(part)` and `save(path)`.
 
     Attributes:
         physics: "gas" or "water".
@@ -36,7 +45,7 @@ class Simulation(_Shown, SimulationRecord):
 
 
 class Result(_Shown, RunRecord):
-    """The result of `Study.run`. It has `to_json()` and `save(path)`.
+    """The result of `Study.run`. It has `to_json()`, `to_frame(part)` and `save(path)`.
 
     Attributes:
         physics: "gas" or "water".
@@ -53,6 +62,7 @@ class Result(_Shown, RunRecord):
         hours: The times at which the limits apply, if there are any.
         drivers: The inputs that drive the risk, the strongest first.
         description: The model, the uncertainty and the limits, in words.
+        costs: With `levels`, the optimum for each.
         charts: Further pictures as plain data, for `plot.chart`.
         state: At the decision, with the uncertain inputs at their means.
         success: Whether the status is "optimal" or "evaluated".

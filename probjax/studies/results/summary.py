@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from probjax.display import Block, Table, first, more, number
+from probjax.studies.results.own_units import OwnUnits, amount
 from probjax.studies.results.records import (
     AnyRecord,
     Audited,
+    Conflict,
     Limit,
     NominalState,
     RunRecord,
@@ -32,7 +34,7 @@ _STATUSES = {
 def summary(result: AnyRecord) -> Iterator[Block]:
     """All but the warnings."""
     if isinstance(result, SimulationRecord):
-        yield from _state(result.state)
+        yield from _state(result.state, OwnUnits(result))
         return
     if result.optimization is not None:
         yield status(result)
@@ -42,6 +44,8 @@ def summary(result: AnyRecord) -> Iterator[Block]:
     yield figures(result)
     if result.audit:
         yield audit(result)
+    if result.costs:
+        yield costs(result)
     yield limits(result, 8)
     if result.drivers:
         yield drivers(result, 5)
@@ -64,17 +68,54 @@ def status(result: RunRecord) -> str:
 
 def decision(result: RunRecord) -> Table:
     assert result.optimization is not None
-    rows = [_variable(each, result.decision[each.name]) for each in result.optimization.variables]
+    units, variables = OwnUnits(result), result.optimization.variables
+    rows = [_variable(each, result.decision[each.name], units) for each in variables]
     title = "Decision" if result.success else "Last decision reached"
     return Table((title, "value", "", ""), rows, "<><<")
+
+
+def objective_name(result: RunRecord) -> str:
+    """A sum is named after what it adds up."""
+    assert result.optimization is not None
+    name, variables = result.optimization.objective, result.optimization.variables
+    if not name.endswith("sum of the variables"):
+        return name
+    kinds = " and ".join(dict.fromkeys(kind_name(each) for each in variables))
+    if len(variables) == 1 and variables[0].weight == 1:
+        return kinds
+    return f"{'weighted ' * name.startswith('weighted')}total of {kinds}"
+
+
+def kind_name(variable: Variable) -> str:
+    """ "upper pressure limit" for `pressure_max`."""
+    quantity, _, end = variable.kind.rpartition("_")
+    side = {"min": "lower", "max": "upper"}.get(end)
+    return (f"{side} {quantity} limit" if side else variable.kind).replace("_", " ")
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.10g} %"
+
+
+def costs(result: RunRecord) -> Table:
+    units, rows = OwnUnits(result), []
+    for each in result.costs:
+        value, lower, upper = rounded(each.verified)
+        cost = amount(*units.objective(result, each.objective, each.decision), 5)
+        note = "misses the level" if each.verified.upper < each.level else ""
+        if each.success:
+            rows.append((percent(each.level), cost, value, f"{lower} to {upper}", note))
+        else:
+            rows.append((percent(each.level), "none", "", "", each.status.replace("_", " ")))
+    return Table(("Level", objective_name(result), "verified", "95 % interval", ""), rows, "<>>><")
 
 
 def figures(result: RunRecord) -> Table:
     asked, verified, rows = result.optimization, result.verified, []
     if asked is not None and result.objective is not None:
-        goal = f"{'greatest' if asked.maximize else 'least'} {asked.objective}"
-        amount = f"{number(result.objective)} {asked.unit}".rstrip()
-        rows += [("Objective", f"{amount} ({goal})"), ("Level", f"{asked.level:.10g}")]
+        goal = f"{'greatest' if asked.maximize else 'least'} {objective_name(result)}"
+        cost = amount(*OwnUnits(result).objective(result, result.objective, result.decision))
+        rows += [("Objective", f"{cost} ({goal})"), ("Level", f"{asked.level:.10g}")]
     value, lower, upper = rounded(verified)
     kind = "fresh weighted" if result.provenance.estimator == "importance" else "fresh"
     interval = f"95 % interval {lower} to {upper}, on {verified.samples:,} {kind} samples"
@@ -102,17 +143,19 @@ def limits(result: RunRecord, most: int) -> Table:
     shown = [limit for limit in result.limits if limit.risk or limit.binding]
     shown.sort(key=lambda limit: not (optimised and limit.binding and limit.risk))
     title = "Limits that fail most" if any(limit.risk for limit in shown) else "Closest limits"
-    rows = [_limit(limit, optimised) for limit in shown or result.limits[:3]]
+    units = OwnUnits(result)
+    rows = [_limit(limit, optimised, units) for limit in shown or result.limits[:3]]
     return Table((title, "limit", "median", "fails", ""), first(rows, most, _ELSEWHERE), "<>>><")
 
 
 def conflicts(result: RunRecord, most: int) -> Table:
+    units = OwnUnits(result)
     rows = [
         (
             f"{each.quantity.replace('_', ' ')} at {each.name}",
-            f"{'>=' if each.side == 'lower' else '<='} {number(each.limit)} {each.unit}",
-            number(each.value),
-            number(each.shortfall, 4),
+            _bound(each, units),
+            number(units.of(each.value, each.unit, each.quantity, each.name)[0]),
+            number(units.difference(each.shortfall, each.unit)[0], 4),
         )
         for each in result.conflicts
     ]
@@ -148,33 +191,39 @@ def drivers(result: RunRecord, most: int) -> Table:
     return Table(("What drives the risk", "share", "in the worst samples"), rows, "<>>")
 
 
-def _variable(variable: Variable, value: float) -> tuple[str, ...]:
+def _variable(variable: Variable, value: float, units: OwnUnits) -> tuple[str, ...]:
     near, note = 1e-6 * (variable.max - variable.min), ""
     if value <= variable.min + near:
         note = "at its min"
     elif value >= variable.max - near:
         note = "at its max"
-    return variable.name, number(value), variable.unit, note
+    shown, symbol = units.variable(variable, value)
+    return variable.name, number(shown), symbol, note
 
 
-def _limit(limit: Limit, optimised: bool) -> tuple[str, ...]:
+def _bound(limit: Limit | Conflict, units: OwnUnits) -> str:
+    shown = units.of(limit.limit, limit.unit, limit.quantity, limit.name)
+    return f"{'>=' if limit.side == 'lower' else '<='} {amount(*shown)}"
+
+
+def _limit(limit: Limit, optimised: bool, units: OwnUnits) -> tuple[str, ...]:
     when = "" if limit.hour is None else f", hour {limit.hour:g}"
     return (
         f"{limit.quantity.replace('_', ' ')} at {limit.name}{when}",
-        f"{'>=' if limit.side == 'lower' else '<='} {number(limit.limit)} {limit.unit}",
-        number(limit.quantiles[1]),
+        _bound(limit, units),
+        number(units.of(limit.quantiles[1], limit.unit, limit.quantity, limit.name)[0]),
         f"{100 * limit.risk:.3g} %",
         "binds" if limit.binding and optimised else "",
     )
 
 
-def _state(state: NominalState) -> Iterator[Block]:
+def _state(state: NominalState, units: OwnUnits) -> Iterator[Block]:
     if state.status != "ok":
         yield f"There is no state: {state.status.replace('_', ' ')}."
         return
-    for quantity, values in state.values.items():
-        if values:
-            yield _quantity(quantity.capitalize(), values, state.units[quantity], state.hours)
+    for quantity in filter(state.values.get, state.values):
+        title = quantity.replace("_", " ").capitalize()
+        yield _quantity(title, *units.of_state(state, quantity), state.hours)
     yield from details(state, _MOST_VALUES)
 
 

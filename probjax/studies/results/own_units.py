@@ -1,0 +1,74 @@
+"""A result's numbers in the units that its study was written in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from probjax.display import number
+from probjax.gas.atmosphere import air_pressure
+from probjax.studies.results.records import AnyRecord, NominalState, RunRecord, Variable
+
+_DIFFERENCES = ("drop", "loss", "difference")
+
+
+class OwnUnits:
+    """Each method gives a value with the symbol of its unit."""
+
+    def __init__(self, result: AnyRecord) -> None:
+        self._units = result.own_units
+        self._heights = {node.name: node.height for node in result.network.nodes}
+        self._arcs = {arc.name: arc for arc in result.network.arcs}
+        heights = set(self._heights.values())
+        self._level = heights.pop() if len(heights) == 1 else None
+
+    def of(
+        self, value: Any, unit: str, quantity: str = "", name: str | None = None
+    ) -> tuple[Any, str]:
+        """A `quantity` at a node or arc. A pressure at no known height stays absolute."""
+        own = self._units.get(unit)
+        if own is None or not own.gauge or any(word in quantity for word in _DIFFERENCES):
+            return self.difference(value, unit)
+        if (height := self._height(quantity, name)) is None:
+            return np.divide(value, own.factor), f"{own.symbol}a"
+        # Limits are kept to eight decimals, which would show where the gauge pressure is 0.
+        return np.subtract(value, round(air_pressure(height), 8)) / own.factor, f"{own.symbol}g"
+
+    def of_state(self, state: NominalState, quantity: str) -> tuple[Mapping[str, Any], str]:
+        values, unit = state.values[quantity], state.units[quantity]
+        shown = {name: self.of(each, unit, quantity, name) for name, each in values.items()}
+        symbols = {symbol for _, symbol in shown.values()}
+        if unit not in self._units or len(symbols) != 1:
+            return values, unit
+        return {name: each.tolist() for name, (each, _) in shown.items()}, symbols.pop()
+
+    def difference(self, value: Any, unit: str) -> tuple[Any, str]:
+        own = self._units.get(unit)
+        return (value, unit) if own is None else (np.divide(value, own.factor), own.symbol)
+
+    def variable(self, variable: Variable, value: float) -> tuple[float, str]:
+        return self.of(value, variable.unit, variable.kind, variable.target)
+
+    def objective(self, result: RunRecord, value: float, decision: Any) -> tuple[float, str]:
+        """A sum of pressures is the sum of their gauge values."""
+        assert result.optimization is not None
+        unit = result.optimization.unit
+        terms = [each for each in result.optimization.variables if each.unit == unit]
+        for chosen in (terms, [each for each in terms if each.kind == "pressure"]):
+            total = sum(each.weight * decision[each.name] for each in chosen)
+            shown = [(each.weight, *self.variable(each, decision[each.name])) for each in chosen]
+            if np.isclose(total, value, rtol=1e-6) and len({each[2] for each in shown}) == 1:
+                return sum(weight * each for weight, each, _ in shown), shown[0][2]
+        return self.of(value, unit) if unit != "bar" else (value, unit)
+
+    def _height(self, quantity: str, name: str | None) -> float | None:
+        if (arc := self._arcs.get(name or "")) is not None:
+            if quantity.startswith(("inlet_", "start_")):
+                name = arc.start
+            elif quantity.startswith(("outlet_", "end_")):
+                name = arc.end
+        return self._heights.get(name or "", self._level)
+
+
+def amount(value: float, symbol: str, digits: int = 6) -> str:
+    return f"{number(value, digits)} {symbol}".rstrip()
