@@ -90,7 +90,7 @@ def test_data_is_no_header_even_if_the_header_has_no_node(tmp_path):
 
 
 def test_misspelt_column():
-    with pytest.raises(InputError, match="'brewry'. Did you mean 'brewery'"):
+    with pytest.raises(InputError, match=r"'brewry'\. Did you mean 'brewery'"):
         Study(CASES / "misspelt-column/study.toml")
 
 
