@@ -16,6 +16,11 @@ PRESSURE_DIFFERENCE: Units = {"bar": (1, 0), "Pa": (1e-5, 0)}
 TEMPERATURE: Units = {"K": (1, 0), "Celsius": (1, 273.15), "Fahrenheit": (5 / 9, 459.67 * 5 / 9)}
 POWER: Units = {"kW": (1, 0), "MW": (1e3, 0), "W": (1e-3, 0), "mW": (1e-6, 0)}
 PURE: Units = {"": (1, 0)}
+GAS_TAGS = (
+    *("molarMass", "gasTemperature", "normDensity", "calorificValue"),
+    *("pseudocriticalPressure", "pseudocriticalTemperature"),
+    *(f"coefficient-{letter}-heatCapacity" for letter in "ABC"),
+)
 
 
 def only(unit: str) -> Units:

@@ -110,7 +110,14 @@ def changed_gas(gas: Gas, changes: Mapping[str, Any]) -> Gas:
             raise unknown("property of the gas", key, ("name", *PROPERTIES))
     if "name" in changes:
         temperature = changes.get("temperature", gas.temperature)
-        gas = Gas.named(changes.pop("name"), changes.pop("hydrogen", 0.0), temperature)
+        name = changes.pop("name")
+        gas = Gas.named(name, changes.pop("hydrogen", 0.0), temperature)
+        for key in {"molar_mass", "norm_density"} & set(changes):
+            if abs(changes[key] / getattr(gas, key) - 1) > _DOUBTFUL:
+                raise InputError(
+                    f"The name {name!r} and {key} = {changes[key]:g} conflict: that gas has "
+                    f"{getattr(gas, key):.4g}. Give only one of the two."
+                )
     if ("molar_mass" in changes) != ("norm_density" in changes):
         with warnings.catch_warnings(action="ignore"):
             volume = norm_volume(replace(gas, **changes).hydrogen)
@@ -177,12 +184,10 @@ def _refuse_conflicts(gas: Substance) -> None:
         if _mismatch(gas) > _CONFLICT:
             raise error
         warnings.warn(str(error), stacklevel=4)
-    if not gas.hydrogen:
-        return
     light, heavy = (
         gas.hydrogen * HYDROGEN.molar_mass + (1 - gas.hydrogen) * rest for rest in (LIGHTEST, 60.0)
     )
-    if not 0.98 * light <= gas.molar_mass <= 1.02 * heavy:
+    if gas.hydrogen and not 0.98 * light <= gas.molar_mass <= 1.02 * heavy:
         raise conflict("hydrogen", "molar_mass", f"{light:.3g} to {heavy:.3g} kg/kmol")
     likely = _of_molar_mass(gas.molar_mass)
     for name in ("critical_temperature", "critical_pressure", "calorific_value"):
