@@ -94,8 +94,8 @@ class _Range(NamedTuple):
 
 
 _RANGES = {
-    "aga": _Range(75.0, 0.3),
-    "papay": _Range(150.0, 0.3),
+    "aga": _Range(75.0, 0.1),
+    "papay": _Range(150.0, 0.5),
     "cnga": _Range(100.0, 0.1),
     "virial": _Range(150.0, 1.0),
 }
