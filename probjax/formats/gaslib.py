@@ -189,7 +189,7 @@ def _arc(element: Element, gas: Gas, heights: Mapping[str, float]) -> Arc:
 def _warn_of_bare_lengths(net: object, arcs: Element) -> None:
     """The schema's default is the metre, but GasLib's own files mostly use km and mm."""
     for tag in (*_GEOMETRY, "diameterIn", "diameterOut"):
-        bare = [arc.get("id") for arc in arcs for e in arc.findall(tag) if not e.get("unit")]
+        bare = [arc.get("id", "") for arc in arcs for e in arc.findall(tag) if not e.get("unit")]
         if bare:
             warnings.warn(
                 f"{net}: <{tag}> of {listed(bare)} has no unit, and is read in metres.",

@@ -172,7 +172,7 @@ class Machines:
             none = state.flow[..., :0]
             return MachineState(none, none, none, none, none, none, none > 0, none)
         wanted = [(limit.machine, limit.quantity) for limit in self.limits]
-        columns = (*_arranged(numbers, self.names), _arranged(limited, wanted))
+        columns: Any = [*_arranged(numbers, self.names), _arranged(limited, wanted)]
         return MachineState(*columns)
 
     def broken(self, result: MachineState) -> np.ndarray:
