@@ -95,8 +95,11 @@ def test_details_charts_and_conflicts_are_saved_whole(tmp_path):
         charts=(Chart("Fan", "time", "pressure", (band,), "h", "bar"),),
         conflicts=(Conflict("out", "node", "pressure", "bar", "lower", 40.0, 38.5, 1.5),),
     )
+    totals = {"totals": {"line_pack": [5.0, 6.5]}, "hours": (0.0, 1.0)}
+    state = replace(state, units={**state.units, "line_pack": "t"}, **totals)
     simulation = replace(read_result(FORMAT_1 / "simulate.json"), state=state)
     assert json.loads(simulation.to_json())["modes"] == {"v": "shut"}
+    assert json.loads(simulation.to_json())["line_pack"] == [5, 6.5]
     for each in (simulation, result):
         each.save(tmp_path / "r.json")
         assert read_result(tmp_path / "r.json") == each

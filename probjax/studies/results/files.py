@@ -44,6 +44,7 @@ def to_json(result: AnyRecord) -> str:
         "status": state["status"],
         "hours": state["hours"],
         **state["values"],
+        **state["totals"],
         "units": state["units"],
         "mapped": state["mapped"],
         **state["details"],
@@ -100,13 +101,14 @@ def read(path: FilePath, kinds: Mapping[str, type]) -> Any:
         is_run = document["command"] == "run"
         state = document["state"] if is_run else document
         values = {quantity: state[quantity] for quantity in state["units"]}
+        totals = {name: values.pop(name) for name in list(values) if isinstance(values[name], list)}
         mapped = [quantity for quantity in values if quantity in _MAPPED_UNLESS_SAID]
         topics = state.get("details", {})
         details = {
             "details": {topic: state[topic] for topic in topics},
             "detail_units": {topic: units for topic, units in topics.items() if units},
         }
-        state = {"mapped": mapped} | state | {"values": values} | details
+        state = {"mapped": mapped} | state | {"values": values, "totals": totals} | details
         return _built(kinds[document["command"]], document | {"state": state})
     except (
         KeyError,
@@ -221,6 +223,9 @@ def _state_rows(state: NominalState) -> Iterator[Row]:
                 else [(None, value)]
             )
             yield from ((quantity, name, hour, each, state.units[quantity]) for hour, each in timed)
+    for quantity, series in state.totals.items():
+        timed = zip(state.hours or (), series, strict=True)
+        yield from ((quantity, "", hour, each, state.units[quantity]) for hour, each in timed)
     for topic, data in state.details.items():
         units = state.detail_units.get(topic, {})
         for (name, *keys), value in _leaves(data) if isinstance(data, Mapping) else [([""], data)]:

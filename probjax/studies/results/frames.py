@@ -19,6 +19,8 @@ def to_frame(result: AnyRecord, part: str | None) -> Any:
         if any(isinstance(each, list) for each in values.values()):
             return pandas.DataFrame(values, pandas.Index(state.hours, name="hour"))
         return pandas.Series(values, dtype=float).rename_axis("name").to_frame(part)
+    if part in state.totals:
+        return pandas.DataFrame({part: state.totals[part]}, pandas.Index(state.hours, name="hour"))
     if part in state.details:
         return pandas.DataFrame.from_dict(state.details[part], orient="index")
     if isinstance(result, RunRecord) and part == "decision":
@@ -30,4 +32,6 @@ def to_frame(result: AnyRecord, part: str | None) -> Any:
     if isinstance(result, RunRecord) and part in _RECORDS:
         return pandas.json_normalize([asdict(each) for each in getattr(result, part) or ()])
     of_run = ("decision", *_RECORDS) if isinstance(result, RunRecord) else ()
-    raise unknown("part of the result", part, (*state.values, *state.details, *of_run))
+    raise unknown(
+        "part of the result", part, (*state.values, *state.totals, *state.details, *of_run)
+    )

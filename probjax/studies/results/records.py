@@ -38,12 +38,13 @@ class NominalState:
     Attributes:
         values: For each quantity, a number for each node or arc, or a list with one for each of
             `hours`. A value that does not exist is NaN.
-        units: For each quantity.
+        units: For each quantity, and each of `totals`.
         hours: The times, if there are any.
         status: "ok", or why there is no state.
         mapped: The quantities that every node has, the most telling first.
         details: Further plain data by topic: for each name, one value or a mapping of values.
         detail_units: For a topic, the unit of each key of those mappings.
+        totals: Quantities of the whole network, with a number for each of `hours`.
     """
 
     values: Mapping[str, Mapping[str, Any]]
@@ -53,6 +54,7 @@ class NominalState:
     mapped: tuple[str, ...] = ()
     details: Mapping[str, Plain] = field(default_factory=dict)
     detail_units: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    totals: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

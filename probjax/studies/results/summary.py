@@ -224,6 +224,10 @@ def _state(state: NominalState, units: OwnUnits) -> Iterator[Block]:
     for quantity in filter(state.values.get, state.values):
         title = quantity.replace("_", " ").capitalize()
         yield _quantity(title, *units.of_state(state, quantity), state.hours)
+    for quantity, series in state.totals.items():
+        shown, unit = units.difference(series, state.units[quantity])
+        title = quantity.replace("_", " ").capitalize()
+        yield _quantity(title, {"whole network": list(shown)}, unit, state.hours)
     yield from details(state, _MOST_VALUES)
 
 
