@@ -129,6 +129,7 @@ def test_parallel_machines_share_by_their_size(simulator, states):
     assert machines.broken(result)[:, map_limits].any(axis=1).tolist() == [0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_equal_stages_share_the_ratio_equally(simulator, states):
     result = Machines(simulator, {"c": STATION}, {"c": "series"})(states(60, 1.44))
     assert_allclose(numbers(result, 0, 0), by_hand(60, 50, 1.2))

@@ -33,6 +33,7 @@ def test_velocity_is_taken_where_the_gas_is_thinnest(simulator):
     assert not velocity_warnings(simulator, jax.tree.map(lambda each: each[0], states))
 
 
+@pytest.mark.slow
 def test_an_overloaded_pipe_keeps_its_slope(simulator):
     speed, slope = jax.value_and_grad(lambda load: -velocity(simulator, simulator(load))[0])(9.0)
     assert 1e3 < speed < math.inf
