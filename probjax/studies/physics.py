@@ -11,6 +11,7 @@ from jaxtyping import Array
 from probjax.studies.question import Decision, Question
 from probjax.studies.reading.section import Keys, Section
 from probjax.studies.reading.settings import RunSettings
+from probjax.studies.results.charts import Chart
 from probjax.studies.results.layout import Layout
 from probjax.studies.results.records import NominalState, Variable
 from probjax.studies.running.audit import Audit
@@ -69,6 +70,10 @@ class Physics(abc.ABC):
 
     def audits(self, settings: RunSettings) -> Iterable[Audit]:
         """The stricter assumptions that apply to this study."""
+        return ()
+
+    def charts(self, x: Decision, question: Question, settings: RunSettings) -> Iterable[Chart]:
+        """Pictures of a decision, for its result."""
         return ()
 
     def describe(self) -> Mapping[str, str]:

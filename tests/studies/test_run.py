@@ -112,11 +112,15 @@ def test_doubts(level, verified, expected):
     assert [expected in doubt for doubt in doubts] == [True] * (expected is not None)
 
 
+@pytest.mark.slow
 def test_least_compression_on_gaslib_40(shared):
     result = Study(shared / "studies/gaslib-40-compressors.toml").run()
     assert result.status == "optimal"
     assert list(result.decision.values()) == pytest.approx([1, 1, 1.1192], abs=0.002)
     assert result.verified.value == pytest.approx(0.9, abs=0.005)
+    equipment = result.audit[0]
+    assert (equipment.name, equipment.value, equipment.warns) == ("equipment", 0, True)
+    assert "compressorStation_6 is above 71.01" in equipment.detail
 
 
 @pytest.mark.slow
@@ -124,6 +128,9 @@ def test_least_pressure_on_the_history_of_gaslib_134(shared):
     result = Study(shared / "studies/gaslib-134-history.toml").run()
     assert result.status == "optimal"
     assert result.objective == pytest.approx(55.03, abs=0.1)
+    later = result.audit[-1]
+    assert (later.name, later.warns) == ("later_days", True)
+    assert later.value == pytest.approx(0.85, abs=0.03)
 
 
 def test_a_rare_failure_is_verified_with_weights(tmp_path):

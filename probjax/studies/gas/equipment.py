@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Iterator, Sequence
 
+import networkx as nx
 import numpy as np
 from jaxtyping import Array
 
-from probjax.gas import Arc, Node, Simulator
+from probjax.gas import Arc, Network, Node, Simulator
 from probjax.studies.gas.quantities import UNLIMITED, Operating, Quantity, pairs
 
 
@@ -61,6 +62,33 @@ def direction_limits(simulator: Simulator) -> Iterator[Quantity]:
     )
     ranges = [(1, np.inf) if name in simulator.compressors else (-np.inf, 1) for name in names]
     yield Quantity("ratio", "", "arc", names, pairs(ranges), lambda now, at: now.state.ratio[at])
+
+
+def bound_directions(network: Network, fixed: Collection[str]) -> np.ndarray:
+    """For each arc, 1 or -1 if it only feeds exits or only drains entries that way, and else 0.
+
+    Such a flow turns round only where a Gaussian draws a load with the wrong sign.
+    """
+    graph = nx.MultiGraph()
+    graph.add_edges_from((arc.start, arc.end, at) for at, arc in enumerate(network.arcs))
+    signs = {"exit": 1, "entry": -1, "junction": 0}
+    behind = {
+        node.name: {1, -1}
+        if node.name in fixed
+        else {signs[node.kind], int(np.sign(node.load))} - {0}
+        for node in network.nodes
+    }
+    directions = np.zeros(len(network.arcs), dtype=int)
+    leaves = [name for name in graph if graph.degree[name] == 1]
+    while leaves:
+        leaf = leaves.pop()
+        if graph.degree[leaf] == 1 and len(behind[leaf]) < 2:
+            ((_, stem, at),) = graph.edges(leaf, keys=True)
+            directions[at] = sum(behind[leaf]) * (1 if network.arcs[at].end == leaf else -1)
+            behind[stem] |= behind[leaf]
+            graph.remove_edge(leaf, stem)
+            leaves.append(stem)
+    return directions
 
 
 def _arcs(simulator: Simulator, names: Collection[str]) -> list[Arc]:

@@ -1,6 +1,6 @@
 """`[limits]` of a gas study: which quantities count, and between which values."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from probjax.formats.names import Names
 from probjax.gas import Network, Simulator
-from probjax.studies.gas.equipment import direction_limits, equipment_limits
+from probjax.gas.velocity import velocity, velocity_pipes
+from probjax.studies.gas.equipment import bound_directions, direction_limits, equipment_limits
 from probjax.studies.gas.network import read_nodes
-from probjax.studies.gas.quantities import UNLIMITED, Operating, Quantity
+from probjax.studies.gas.quantities import UNLIMITED, Operating, Quantity, pairs
 from probjax.studies.gas.settings import LOADS, NAMED_LIMITS, Operated, named_limits
 from probjax.studies.question import Decision, Output
 from probjax.studies.reading.section import Section
@@ -20,6 +21,9 @@ from probjax.studies.results.records import Variable
 
 _GROUPS = ("min", "max", "exit_min", "exit_max", "entry_min", "entry_max")
 KEYS = ("nodes", "sides", "flows", "equipment", "direction", *_GROUPS, *NAMED_LIMITS)
+
+# As a share of a limit: far enough inside that no kernel takes the sample for a near miss.
+_WELL_INSIDE = 0.25
 
 
 class _Column(NamedTuple):
@@ -93,9 +97,13 @@ class Limits:
 
 
 def read_limits(
-    table: Section, simulator: Simulator, operated: Operated, further: Iterable[Quantity] = ()
+    table: Section,
+    simulator: Simulator,
+    operated: Operated,
+    further: Iterable[Quantity] = (),
+    stopping: Collection[str] = (),
 ) -> Limits:
-    """`further` quantities count whatever `equipment` says."""
+    """`further` quantities count whatever `equipment` says. `stopping` stations may not run."""
     network, variables = simulator.network, operated.variables
     with_equipment = table.flag("equipment", True)
     sides = table.choice("sides", ("both", "lower", "upper"), "both")
@@ -111,7 +119,8 @@ def read_limits(
     for at, column in at_nodes.items():
         settled[:, at] = column.values
     decided_loads = list(dict.fromkeys(each.target for each in variables if each.kind in LOADS))
-    quantities = [_flows(table, network, operated.closed, counts, with_equipment)]
+    quantities = [_flows(table, simulator, operated.closed, counts, with_equipment)]
+    quantities.append(_velocities(table, simulator))
     for each in equipment_limits(
         simulator, operated.closed, decided_loads, settled, operated.with_losses
     ):
@@ -122,12 +131,30 @@ def read_limits(
     found = [(pressure, at_nodes), *((each, columns_of(each)) for each in (*quantities, *further))]
     columns = tuple(column for _, watched in found for column in watched.values())
     _check(table, columns)
-    measures = tuple(_measure(each, list(watched)) for each, watched in found if watched)
+    rows = {name: at for at, name in enumerate(simulator.stations) if name in stopping}
+    measures = tuple(_measure(each, watched, rows) for each, watched in found if watched)
     return Limits(columns, measures, len(at_nodes) == len(network.nodes))
 
 
-def _measure(quantity: Quantity, at: list[int]) -> Callable[[Operating], Array]:
-    return lambda now: quantity.measure(now, np.array(at))
+def _measure(
+    quantity: Quantity, columns: Mapping[int, _Column], stopping: Mapping[str, int]
+) -> Callable[[Operating], Array]:
+    """In a sample in which its station does not run, a quantity is moved inside its limits."""
+    at = np.array(list(columns))
+    stations = (quantity.stations.get(quantity.targets[each], "") for each in columns)
+    rows = np.array([stopping.get(station, -1) for station in stations])
+    if (rows < 0).all():
+        return lambda now: quantity.measure(now, at)
+    lower, upper = np.transpose([column.values for column in columns.values()])
+    size = np.where(np.isfinite(lower), np.abs(lower), np.abs(upper))
+    room = np.minimum(_WELL_INSIDE * np.maximum(size, 1), (upper - lower) / 2)
+
+    def measure(now: Operating) -> Array:
+        values = quantity.measure(now, at)
+        counts = (rows < 0) | now.running[rows]
+        return jnp.where(counts, values, jnp.clip(values, lower + room, upper - room))
+
+    return measure
 
 
 def _columns(
@@ -213,8 +240,14 @@ def _pressures(table: Section, network: Network, counts: np.ndarray) -> Quantity
 
 
 def _flows(
-    table: Section, network: Network, closed: Sequence[str], counts: np.ndarray, by_default: bool
+    table: Section,
+    simulator: Simulator,
+    closed: Sequence[str],
+    counts: np.ndarray,
+    by_default: bool,
 ) -> Quantity:
+    network = simulator.network
+    given = np.array([network.flow_min, network.flow_max])
     if isinstance(table.raw("flows"), list):
         chosen = set(table.names("flows", Names("arc", network.arc_names)))
         for arc in (network.arcs[at] for at in network.arc_index(sorted(chosen))):
@@ -227,10 +260,29 @@ def _flows(
         chosen = set(network.arc_names if table.choice("flows", ("none", "all")) == "all" else ())
     else:
         chosen, counts = set(network.arc_names) - set(closed), np.full((2, 1), by_default)
+        is_bound = bound_directions(network, simulator.pressure_nodes) == np.array([[1], [-1]])
+        given = np.where(is_bound & (given == 0), UNLIMITED, given)
     selected = np.array([name in chosen for name in network.arc_names])
-    values = np.where(counts & selected[None], [network.flow_min, network.flow_max], UNLIMITED)
+    values = np.where(counts & selected[None], given, UNLIMITED)
     return Quantity(
         "flow", "kg/s", "arc", network.arc_names, values, lambda now, at: now.state.flow[at]
+    )
+
+
+def _velocities(table: Section, simulator: Simulator) -> Quantity:
+    """The speed, whichever way the gas flows."""
+    pipes, most = velocity_pipes(simulator), np.inf
+    if "velocity_max" in table and not isinstance(table.raw("velocity_max"), dict):
+        most = table.number("velocity_max", above=0)
+        if not pipes:
+            raise table.error("velocity_max", "No pipe has a diameter. Remove this key.")
+    return Quantity(
+        "velocity",
+        "m/s",
+        "arc",
+        pipes,
+        pairs([(-np.inf, most)] * len(pipes)),
+        lambda now, at: jnp.abs(velocity(simulator, now.state))[at],
     )
 
 

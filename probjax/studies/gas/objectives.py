@@ -20,6 +20,11 @@ _BY_KIND = {
 # Those that follow from the state: the name, the unit, and what it takes to have one.
 _OF_STATE = {
     "power": ("compressor power", "MW", "No compressor runs. Add a ratio as a variable."),
+    "fuel": (
+        "compressor fuel",
+        "MW",
+        "Fuel needs machines that run. Give `stations` in [gas], and a ratio as a variable.",
+    ),
 }
 
 

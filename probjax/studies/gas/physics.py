@@ -1,39 +1,44 @@
 """A stationary gas network as the physics of a study."""
 
 import warnings
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from probjax import gas
 from probjax.estimators.event import Event
-from probjax.studies.gas import limits, network, settings, switches, uncertainty
-from probjax.studies.gas.audits import equipment, friction, real_gas
+from probjax.gas.compressibility import law_warnings
+from probjax.gas.velocity import geometry_warnings, velocity, velocity_pipes, velocity_warnings
+from probjax.studies.gas import limits, machines, network, settings, switches, uncertainty
+from probjax.studies.gas.audits import equipment, friction, later_days, real_gas
+from probjax.studies.gas.description import describe
 from probjax.studies.gas.objectives import read_objective
 from probjax.studies.gas.quantities import Operating
-from probjax.studies.gas.settings import LOADS, Settings
+from probjax.studies.gas.sampled import Sample, SampledNetwork
 from probjax.studies.gas.starter import starter
+from probjax.studies.gas.trouble import trouble_check
 from probjax.studies.physics import Physics, by_name
-from probjax.studies.question import Check, Decision, Question, RecordedRows
+from probjax.studies.question import Decision, Question
 from probjax.studies.reading.section import Keys, Section
 from probjax.studies.reading.settings import RunSettings, optimize_table
+from probjax.studies.results.charts import Chart
 from probjax.studies.results.layout import Layout
 from probjax.studies.results.records import NominalState
 from probjax.studies.running.audit import Audit
 from probjax.uncertainty.distribution import Independent
 
-# "load" in kg/s at the uncertain nodes, and "roughness" as factors. What is absent is at its mean.
-Sample = dict[str, Array]
-
 # Up to an effort of nodes + cycles²: the samples to optimise on, and those to verify on.
 _SAMPLE_COUNTS = ((300, 2**16, 200_000), (2000, 2**13, 50_000), (np.inf, 2**11, 20_000))
 
 
-_AUDITS = (equipment, friction, real_gas)
+# A search for each day audits a day-ahead decision, and a record seldom tells more than these.
+_DAY_AHEAD_SAMPLES = 2**12
+_POINTS_ON_MAP = 400
+_AUDITS = (equipment, friction, real_gas, later_days)
+_UNITS = {"pressure": "bar", "flow": "kg/s", "supply": "kg/s", "power": "MW", "velocity": "m/s"}
 
 
 class GasPhysics(Physics):
@@ -54,180 +59,135 @@ class GasPhysics(Physics):
 
     def __init__(self, study: Section) -> None:
         super().__init__(study)
-        table = study.table("gas", (*network.KEYS, *settings.KEYS))
+        table = study.table("gas", (*network.KEYS, *settings.KEYS, *machines.KEYS))
         limited = study.table("limits", limits.KEYS)
         uncertain = study.table("uncertainty", uncertainty.KEYS)
-        encoding, once = study.text("encoding", None), study.source.once
-        self.network = once(
+        encoding = study.text("encoding", None)
+        self.network = study.source.once(
             table.fingerprint(network.KEYS), partial(network.read_network, table, encoding)
         )
         self.operated = settings.read_operation(study, table, limited, self.network)
-        self.variables, start = self.operated.variables, self.operated.at_start
-        self.loads = once(
-            uncertain.fingerprint(),
-            partial(uncertainty.read_loads, uncertain, self.network, start["pressure"], encoding),
-        )
-        load_nodes = list(dict.fromkeys([*self.loads.nodes, *start["load"], *start["extra_load"]]))
-        self.simulator = once(
-            table.fingerprint(),
-            partial(settings.build_simulator, table, self.network, self.operated, load_nodes),
-        )
-        arcs = (self.network.arcs[at] for at in self.network.arc_index(self.simulator.pipes))
-        self.pipes_with_geometry = [
-            arc.name
-            for arc in arcs
-            if arc.resistance is None and arc.name not in start["resistance"]
-        ]
-        self._roughness = uncertainty.read_roughness(uncertain, self.pipes_with_geometry)
-        if "uncertainty" in study and not self.loads.nodes and self._roughness is None:
+        self.variables = self.operated.variables
+        self.sampled = SampledNetwork(table, uncertain, self.network, self.operated, encoding)
+        self.simulator = self.sampled.simulator
+        if "uncertainty" in study and not self.sampled.parts:
             raise uncertain.error(None, "Nothing varies. Give relative_std, std or a history.")
-        if not (self.loads.history or self.network.load.any() or any(map(start.get, LOADS))):
-            warnings.warn("All loads are zero. Give a `nomination`, or [gas.load].", stacklevel=2)
-        self.limits = limits.read_limits(limited, self.simulator, self.operated)
-        self._nominal = jax.jit(lambda x: self.operate(x, {}))
-        costs = {"power": lambda x: self.operate(x, {}).state.power.sum()}
-        self._objective = read_objective(
-            optimize_table(study), self.variables, costs if self.simulator.compressors else {}
+        self._nominal = jax.jit(lambda x: self.sampled(x, {}))
+        self.machines = machines.read_machines(
+            table, self.simulator, lambda: self._nominal(self._start).state
         )
+        of_machines = machines.machine_limits(self.machines) if self.machines else ()
+        self.limits = limits.read_limits(
+            limited, self.simulator, self.operated, of_machines, self.sampled.outages
+        )
+        self._is_one_way = limited.flag("direction", True)
+        self._objective = read_objective(optimize_table(study), self.variables, self._costs())
+        self._warn_of_the_network()
 
     def prepare_state(self) -> None:
-        self._nominal(jax.device_put(np.array([each.start for each in self.variables])))
+        self._nominal(self._start)
 
     def state(self, x: Decision | None) -> NominalState:
         network, simulator = self.network, self.simulator
-        state = jax.device_get(self._nominal(x)).state
-        for message in simulator.warnings(state):
+        state, details = self._nominal(x).state, {}
+        messages = simulator.warnings(state) + velocity_warnings(simulator, state)
+        messages += law_warnings(network.gas, self.operated.compressibility, state.pressure)
+        if self.machines is not None:
+            running = self.machines(state)
+            messages += self.machines.warnings(running)
+            details |= machines.machine_details(self.machines, running)
+        for message in dict.fromkeys(messages):
             warnings.warn(message, stacklevel=2)
         values = {
             "pressure": by_name(network.node_names, state.pressure),
             "flow": by_name(network.arc_names, state.flow),
             "supply": by_name(simulator.pressure_nodes, state.supply),
             "power": by_name(simulator.compressors, state.power),
+            "velocity": by_name(velocity_pipes(simulator), self._velocity(state)),
         }
-        units = {"pressure": "bar", "flow": "kg/s", "supply": "kg/s", "power": "MW"}
-        status = gas.Status(int(state.status)).name.lower()
-        return NominalState(values, units, status=status, mapped=("pressure",))
+        return NominalState(
+            values,
+            _UNITS,
+            status=gas.Status(int(state.status)).name.lower(),
+            mapped=("pressure",),
+            details=details,
+            detail_units={"machines": machines.UNITS} if self.machines else {},
+        )
 
     def question(self, settings: RunSettings) -> Question:
-        history = self.loads.history
-        parts = {"load": self.loads.distribution, "roughness": self._roughness}
-        parts = {name: part for name, part in parts.items() if part is not None}
-        rough = self.pipes_with_geometry if self._roughness is not None else []
-        record = None
-        if history is not None:
-            rows = {"load": history.loads, "roughness": np.ones((len(history.loads), len(rough)))}
-            record = RecordedRows({name: rows[name] for name in parts}, history.labels)
-
-        def simulate(x: Decision, sample: Sample) -> Array:
-            return self.limits.observe(self.operate(x, sample))
-
-        event = Event(simulate, Independent(parts), self.limits.lower, self.limits.upper)
+        limits, sampled, record = self.limits, self.sampled, self.sampled.loads.record
+        event = Event(self._outputs, Independent(sampled.parts), limits.lower, limits.upper)
         nodes, arcs = len(self.network.nodes), len(self.network.arcs)
         effort = nodes + max(arcs - nodes + 1, 0) ** 2
         samples, verify = next(counts for most, *counts in _SAMPLE_COUNTS if effort <= most)
-        switched = self._switches()
+        is_day_ahead = record is not None and record.day_ahead
         return Question(
             event,
-            self.limits.outputs,
-            [
-                *(f"load.{name}" for name in self.loads.nodes),
-                *(f"roughness.{name}" for name in rough),
-            ],
+            limits.outputs,
+            sampled.inputs,
             objective=self._objective,
-            record=record,
-            check=self._check(),
-            samples=samples,
+            # A decision for one day is not meant to hold on the others.
+            record=None if is_day_ahead else sampled.recorded,
+            check=trouble_check(self.simulator, sampled, limits, self._is_one_way),
+            samples=min(samples, _DAY_AHEAD_SAMPLES) if is_day_ahead else samples,
             verify=verify,
-            search=partial(switches.search, event, switched) if switched else None,
+            search=partial(switches.search, event, self.switches) if self.switches else None,
         )
 
     def audits(self, settings: RunSettings) -> Iterable[Audit]:
         with warnings.catch_warnings(action="ignore"):  # They would repeat the study's own.
             return list(filter(None, (each.audit(self, settings) for each in _AUDITS)))
 
-    def operate(self, x: Decision | None, sample: Sample) -> Operating:
-        """One sample at a decision or, without one, as the study is written."""
-        values = self.operated.settings if x is None else self.operated.at(x)
-        load = self._load(values, sample, at_mean=x is not None)
-        state = self.simulator(
-            load,
-            pressure=values["pressure"],
-            ratio=values["ratio"],
-            outlet_pressure=values["outlet_pressure"],
-            resistance=values["resistance"] or None,
-            roughness=self._pipe_roughness(values["roughness"], sample),
-        )
-        return Operating(state, load)
+    def charts(self, x: Decision, question: Question, settings: RunSettings) -> Iterable[Chart]:
+        if (running := self.machines) is None or not running.names:
+            return ()
 
-    def _load(self, values: Settings, sample: Sample, at_mean: bool) -> Array:
-        """A set load moves the mean, and an extra load comes on top. The deviations stay."""
-        nodes, count = self.simulator.load_nodes, len(self.loads.nodes)
-        mean = self.network.load[self.network.node_index(nodes)]
-        if at_mean:
-            mean[:count] = self.loads.mean
-        load = jnp.concatenate([sample.get("load", mean[:count]), mean[count:]])
-        positions = {name: index for index, name in enumerate(nodes)}
-        for kind in filter(values.get, LOADS):
-            at = np.array([positions[name] for name in values[kind]])
-            change = jnp.array(list(values[kind].values())) - (mean[at] if kind == "load" else 0)
-            load += jnp.zeros(len(nodes)).at[at].set(change)
-        return load
+        @jax.jit
+        def sampled_points(x: Decision, key: Array) -> machines.MachineState:
+            samples = question.event.distribution.sample(key, _POINTS_ON_MAP)
+            return running(jax.vmap(lambda sample: self.sampled(x, sample).state)(samples))
 
-    def _pipe_roughness(self, given: dict[str, float], sample: Sample) -> Array | None:
-        if not given and "roughness" not in sample:
-            return None
-        positions = {name: index for index, name in enumerate(self.simulator.pipes)}
-        roughness = self.simulator.roughness
-        if given:
-            at = np.array([positions[name] for name in given])
-            roughness = roughness.at[at].set(jnp.array(list(given.values())))
-        if "roughness" in sample:
-            source = np.zeros(len(positions), dtype=int)
-            source[[positions[name] for name in self.pipes_with_geometry]] = 1 + np.arange(
-                len(self.pipes_with_geometry)
-            )
-            roughness *= jnp.concatenate([jnp.ones(1), sample["roughness"]])[source]
-        return roughness
+        return machines.machine_charts(running, sampled_points(x, jax.random.key(settings.seed)))
 
-    @property
-    def _is_one_way(self) -> bool:
-        return self.study.table("limits", None).flag("direction", True)
+    def describe(self) -> Mapping[str, str]:
+        return describe(self)
 
-    def _switches(self) -> list[switches.Switch]:
+    @cached_property
+    def switches(self) -> list[switches.Switch]:
+        """The variables that decide whether a station runs."""
         found = (
-            switches.Switch.of(
-                at, (self.variables[at].min, self.variables[at].max), sense > 0, self._is_one_way
-            )
+            switches.Switch.of(at, (each.min, each.max), sense > 0, self._is_one_way)
             for at, sense in self.limits.switches.items()
+            for each in [self.variables[at]]
         )
         return [switch for switch in found if switch is not None]
 
-    def _check(self) -> Check:
-        # Where the direction is a limit, it is reported as one.
-        stations = () if self._is_one_way else self.simulator.stations
-        is_compressor = np.isin(stations, self.simulator.compressors)
-        called = [
-            f"{'Compressor' if compressor else 'Control valve'} {name!r}"
-            for name, compressor in zip(stations, is_compressor, strict=True)
-        ]
-        verbs = np.where(is_compressor, "lowers", "raises")
+    @property
+    def _start(self) -> Decision:
+        return jax.device_put(np.array([each.start for each in self.variables]))
 
-        def observe(x: Decision, sample: Sample) -> tuple[Array, Array]:
-            now = self.operate(x, sample)
-            state, count = now.state, len(stations)
-            wrong_way = np.where(is_compressor, -1, 1) * (state.ratio[:count] - 1) > 1e-6
-            failures = state.status == np.array(
-                [gas.Status.NEGATIVE_PRESSURE, gas.Status.CONTRADICTORY]
-            )
-            flags = [state.backwards[:count], wrong_way & (state.status == 0), failures]
-            return self.limits.observe(now), jnp.concatenate(flags)
+    @cached_property
+    def _velocity(self) -> Callable[[gas.State], Array]:
+        return jax.jit(partial(velocity, self.simulator))
 
-        phrases = [f"{station} runs backwards" for station in called]
-        phrases += [f"{each} {verb} the pressure" for each, verb in zip(called, verbs, strict=True)]
-        remedy = (
-            "No station can do that, yet those samples were not counted as failures. To count "
-            "them, set direction = true in [limits]."
-        )
-        remedies = [remedy] * len(phrases) + ["", ""]
-        phrases += ["The network cannot carry the load", "Parallel settings contradict each other"]
-        return Check(observe, phrases, remedies)
+    def _outputs(self, x: Decision, sample: Sample) -> Array:
+        return self.limits.observe(self.sampled(x, sample))
+
+    def _costs(self) -> dict[str, Callable[[Decision], Array]]:
+        """The objectives that follow from the state at the mean loads."""
+        costs: dict[str, Callable[[Operating], Array]] = {}
+        if self.simulator.compressors:
+            costs["power"] = lambda now: now.state.power.sum()
+            if self.machines is not None:
+                costs["fuel"] = partial(machines.fuel, self.machines, self.simulator)
+        return {
+            name: lambda x, cost=cost: cost(self.sampled(x, {})) for name, cost in costs.items()
+        }
+
+    def _warn_of_the_network(self) -> None:
+        messages, start = geometry_warnings(self.network), self.operated.at_start
+        has_loads = self.sampled.loads.record or any(map(start.get, settings.LOADS))
+        if not (has_loads or self.network.load.any()):
+            messages.append("All loads are zero. Give a `nomination`, or [gas.load].")
+        for message in messages:
+            warnings.warn(message, stacklevel=3)

@@ -12,10 +12,11 @@ UNLIMITED = np.array([[-np.inf], [np.inf]])
 
 
 class Operating(NamedTuple):
-    """One sample's state, and its load at each of the simulator's `load_nodes`."""
+    """One sample's state, its load at the simulator's `load_nodes`, and which `stations` run."""
 
     state: State
     load: Array
+    running: Array
 
 
 class Quantity(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from probjax.errors import listed
 from probjax.formats.names import Names, keyword
 from probjax.gas import Network, Simulator, laws
-from probjax.gas.compressibility import COMPRESSIBILITY
+from probjax.gas.compressibility import COMPRESSIBILITY, check_law
 from probjax.studies.gas.network import is_pandapipes
 from probjax.studies.reading.section import Section
 from probjax.studies.reading.settings import read_variables
@@ -46,6 +46,7 @@ NAMED_LIMITS = {
     "flow_max": NamedLimit("arc", "kg/s"),
     "supply_min": NamedLimit("node", "kg/s", "has no fixed pressure"),
     "supply_max": NamedLimit("node", "kg/s", "has no fixed pressure"),
+    "velocity_max": NamedLimit("arc", "m/s", "is no pipe with a diameter"),
     "inlet_pressure_min": NamedLimit("arc", "bar", "is no station with a setting"),
     "outlet_pressure_max": NamedLimit("arc", "bar", "is no station with a setting"),
 }
@@ -90,11 +91,15 @@ def read_operation(study: Section, table: Section, limits: Section, network: Net
     closed, opened = table.names("closed", arcs), table.names("open", arcs)
     if both := [name for name in closed if name in opened]:
         raise table.error("open", f"{listed(both)} is listed as closed too. Keep one.")
+    compressibility = _compressibility(table) or usual.compressibility
+    if table.source.format > 1:  # Format 1 keeps its answer, with a warning.
+        with table.about("compressibility"):
+            check_law(network.gas, compressibility)
     return Operated(
         settings,
         variables,
         tuple(dict.fromkeys(name for name in (*usual.closed, *closed) if name not in opened)),
-        _compressibility(table) or usual.compressibility,
+        compressibility,
         table.choice(
             "friction", laws.FRICTION, usual.friction if is_pandapipes(table) else "colebrook"
         ),
@@ -109,6 +114,8 @@ def named_limits(table: Section, network: Network) -> dict[str, dict[str, float]
         key: table.numbers(
             key, names[element], least=0 if unit == "bar" else -np.inf, infinite=True
         )
+        if key != "velocity_max" or isinstance(table.raw(key), dict)
+        else {}
         for key, (element, unit, _) in NAMED_LIMITS.items()
     }
 
@@ -166,9 +173,8 @@ def _completed(
 
 
 def build_simulator(
-    table: Section, network: Network, operated: Operated, load_nodes: list[str]
+    table: Section, network: Network, operated: Operated, load_nodes: list[str], settings: Settings
 ) -> Simulator:
-    settings = operated.at_start
     for kind in LOADS:
         if both := [name for name in settings[kind] if name in settings["pressure"]]:
             raise table.error(

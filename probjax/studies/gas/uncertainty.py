@@ -12,39 +12,40 @@ from probjax.formats.history import History, nominations, read_history
 from probjax.formats.names import Names
 from probjax.gas import Network
 from probjax.studies.gas.network import read_nodes
+from probjax.studies.gas.record import FITS, Record
 from probjax.studies.reading.section import Section
 from probjax.uncertainty.copula import LogNormal, TruncatedGaussian
 from probjax.uncertainty.distribution import Distribution
-from probjax.uncertainty.empirical import Empirical
 from probjax.uncertainty.gaussian import Gaussian
 
 _SPREAD_KEYS = ("relative_std", "std", "covariance", "correlation", "nodes")
-_HISTORY_KEYS = ("history", "unit", "decimal")
-KEYS = (*_SPREAD_KEYS, *_HISTORY_KEYS, "model", "roughness_relative_std", "roughness_correlation")
+_HISTORY_KEYS = ("history", "unit", "decimal", "day_ahead", "rolling_days")
+_ROUGHNESS_KEYS = ("roughness_relative_std", "roughness_correlation")
+KEYS = (*_SPREAD_KEYS, *_HISTORY_KEYS, *_ROUGHNESS_KEYS, "model", "outage")
 
-_FITS = {
-    "gaussian": Gaussian.fit,
-    "empirical": Empirical,
-    "lognormal": LogNormal.fit,
-    "truncated": TruncatedGaussian.fit,
-}
+
+_FEWEST_TO_FORECAST = 30
+# Each takes a search. So many show a fifth that holds on 75 % of its days in place of 95 %.
+_ROLLING_DAYS = 120
 
 
 @dataclass(frozen=True)
 class Loads:
-    """The uncertain loads, in kg/s. Without any, `nodes` is empty."""
+    """The uncertain loads, in kg/s. Without any, `nodes` is empty. A record has no `std`."""
 
     nodes: tuple[str, ...]
     mean: np.ndarray
     distribution: Distribution | None = None
-    history: History | None = None
+    record: Record | None = None
+    std: np.ndarray | float = 0.0
 
 
 def read_loads(
     table: Section, network: Network, fixed: Collection[str], encoding: str | None
 ) -> Loads:
     """A node with a `fixed` pressure has no load of its own, so it is left out."""
-    model = table.choice("model", _FITS, "gaussian")
+    # The errors of a forecast have heavier tails than a Gaussian.
+    model = table.choice("model", FITS, "empirical" if table.flag("day_ahead") else "gaussian")
     if "history" in table:
         _refuse(table, _SPREAD_KEYS, "The history decides this. Remove one of the two.")
         return _recorded(table, network, fixed, model, encoding)
@@ -91,7 +92,7 @@ def _around_nominal(table: Section, network: Network, fixed: Collection[str], mo
             raise table.error("covariance", f"The {model} model takes std and correlation instead.")
         mean, covariance = np.array([nominal[name] for name in nodes]), _matrix(table, "covariance")
         with table.about("covariance"):
-            return Loads(nodes, mean, Gaussian(mean, covariance))
+            return Loads(nodes, mean, Gaussian(mean, covariance), std=np.diag(covariance) ** 0.5)
     deviations = _deviations(table, nodes, nominal, fixed)
     if isinstance(table.raw("correlation"), list):
         correlation = _matrix(table, "correlation")
@@ -110,7 +111,7 @@ def _around_nominal(table: Section, network: Network, fixed: Collection[str], mo
     ):
         raise table.error("model", f"A lognormal load needs a mean, but {listed(idle)} has none.")
     with table.about("correlation"):
-        return Loads(nodes, mean, _distribution(model, mean, std, correlation))
+        return Loads(nodes, mean, _distribution(model, mean, std, correlation), std=std)
 
 
 def _distribution(model: str, mean: np.ndarray, std: np.ndarray, correlation: Any) -> Distribution:
@@ -193,10 +194,22 @@ def _recorded(
             f"The load at {nodes[mixed.argmax()]!r} changes its sign, but the {model} model keeps "
             'it. Choose "gaussian" or "empirical".',
         )
-    _warn_of_gaps(network, History(nodes, rows, whole.labels), fixed)
+    if not table.flag("day_ahead"):
+        _refuse(table, ["rolling_days"], "This tests a decision with day_ahead = true. Remove it.")
+    rolling_days = table.integer("rolling_days", _ROLLING_DAYS, least=4)
+    record = Record(
+        History(nodes, rows, whole.labels), model, table.flag("day_ahead"), rolling_days
+    )
+    if record.day_ahead and model not in ("gaussian", "empirical"):
+        raise table.error("model", 'A forecast errs both ways. Choose "empirical" or "gaussian".')
+    if record.day_ahead and len(rows) < _FEWEST_TO_FORECAST:
+        raise table.error(
+            "day_ahead",
+            f"{len(rows)} days do not show how forecasts err. Give {_FEWEST_TO_FORECAST} or more.",
+        )
+    _warn_of_gaps(network, record.history, fixed)
     with table.about("model"):
-        distribution = _FITS[model](rows)
-    return Loads(nodes, rows.mean(axis=0), distribution, History(nodes, rows, whole.labels))
+        return Loads(nodes, record.days().mean(axis=0), record.fitted(), record)
 
 
 def _warn_of_gaps(network: Network, history: History, fixed: Collection[str]) -> None:

@@ -112,6 +112,7 @@ class Audited:
     """The same count under a stricter `assumption`, with its 95 % interval.
 
     It `warns` if that interval lies wholly below the verified one, and the risk is a fifth larger.
+    `detail` says what lies behind the count.
     """
 
     name: str
@@ -121,6 +122,7 @@ class Audited:
     samples: int
     assumption: str
     warns: bool
+    detail: str = ""
 
 
 @dataclass(frozen=True)

@@ -27,10 +27,10 @@ _FEWEST_SAMPLES, _LARGEST_SHARE = 1024, 0.25
 
 
 class Outcome(NamedTuple):
-    """A count, and a sentence on what fails in it, if anything does."""
+    """A count, and sentences on what lies behind it."""
 
     counted: Verified
-    cause: str = ""
+    detail: str = ""
 
 
 @dataclass(frozen=True)
@@ -108,9 +108,9 @@ def _judged(audit: Audit, outcome: Outcome, verified: Verified) -> Audited:
             f"Audit {audit.name}: {audit.assumption}, the limits hold with probability {value} "
             f"(95 % interval {lower} to {upper}), not {rounded(verified)[0]}."
         )
-        warnings.warn(" ".join(filter(None, (finding, outcome.cause, audit.remedy))), stacklevel=2)
+        warnings.warn(" ".join(filter(None, (finding, outcome.detail, audit.remedy))), stacklevel=2)
     interval = counted.value, counted.lower, counted.upper
-    return Audited(audit.name, *interval, counted.samples, audit.assumption, warns)
+    return Audited(audit.name, *interval, counted.samples, audit.assumption, warns, outcome.detail)
 
 
 def _outcome(count: Count) -> Outcome:

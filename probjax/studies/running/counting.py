@@ -12,7 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from probjax.estimators.event import Event
 from probjax.estimators.verification import Verification, backtest, verify
 from probjax.studies.question import Decision, Question
-from probjax.studies.running.ahead import compile_ahead
+from probjax.studies.running.ahead import Compiled
+from probjax.studies.running.optimum import Search
 
 
 class Count(NamedTuple):
@@ -23,29 +24,44 @@ class Count(NamedTuple):
     limits: np.ndarray
 
 
-class Counting(NamedTuple):
-    """What all counts of a run share. `start` stands for the decision, until there is one."""
+class Counting:
+    """What the verification and the audits of a run share.
 
-    pool: Executor
-    start: np.ndarray
-    key: PRNGKeyArray
-    is_weighted: bool
+    Attributes:
+        start: It stands for the decision, until there is one.
+        is_weighted: Whether samples are aimed at the failures.
+        search: The study's optimiser, if there is anything to decide.
+    """
+
+    def __init__(
+        self,
+        pool: Executor,
+        start: np.ndarray,
+        key: PRNGKeyArray,
+        is_weighted: bool,
+        search: Search | None,
+    ) -> None:
+        self.pool, self.start, self.key = pool, start, key
+        self.is_weighted, self.search = is_weighted, search
+        self._compiled = Compiled(pool, _count)
 
     def prepare(self, question: Question, samples: int) -> Callable[[np.ndarray], Count]:
         """A function that counts a decision on `samples`, unless the question brings its own."""
         if (at := question.at) is not None:
             return lambda x: self.prepare(at(x), samples)(x)
+        drawn = samples if question.fresh is None else question.fresh
+        rest = question.event, self.key, drawn, self.is_weighted
+        self._compiled.start(self.start, *rest)
+        return lambda x: Count(question, *jax.device_get(self._compiled(x, *rest)))
 
-        def count(event: Event, x: Decision, key: PRNGKeyArray, rows: Any) -> tuple[Any, Array]:
-            if rows is None:
-                counts = verify(event, x, key=key, samples=samples, importance=self.is_weighted)
-            else:
-                counts = backtest(event, x, rows)
-            sides: list[Any] = [
-                side(x) if callable(side) else side for side in (event.lower, event.upper)
-            ]
-            return counts, jnp.stack([jnp.broadcast_to(side, counts.below.shape) for side in sides])
 
-        event, rest = question.event, (self.key, question.fresh)
-        compiled = compile_ahead(self.pool, count, event, self.start, *rest)
-        return lambda x: Count(question, *jax.device_get(compiled(event, x, *rest)))
+def _count(
+    x: Decision, event: Event, key: PRNGKeyArray, samples: Any, is_weighted: bool
+) -> tuple[Verification, Array]:
+    """`samples` is how many to draw, or the samples themselves."""
+    if isinstance(samples, int):
+        counts = verify(event, x, key=key, samples=samples, importance=is_weighted)
+    else:
+        counts = backtest(event, x, samples)
+    sides: list[Any] = [side(x) if callable(side) else side for side in (event.lower, event.upper)]
+    return counts, jnp.stack([jnp.broadcast_to(side, counts.below.shape) for side in sides])

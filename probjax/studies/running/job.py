@@ -1,7 +1,7 @@
 """The main job: optimise, verify on fresh samples, and audit."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -26,8 +26,9 @@ from probjax.studies.results.records import Audited, Estimated
 from probjax.studies.running import assessment
 from probjax.studies.running.ahead import compilers
 from probjax.studies.running.audit import enough_samples, prepare_audits
+from probjax.studies.running.conflicts import conflicts_at
 from probjax.studies.running.counting import Counting
-from probjax.studies.running.optimum import prepare_search
+from probjax.studies.running.optimum import Search
 from probjax.studies.running.survey import Survey
 
 Progress = Callable[[str], None]
@@ -70,10 +71,10 @@ def run(
     x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
     with compilers() as pool:
         progress("Compiling")
-        counting = _counting(pool, x, settings, estimator)
-        key, search = counting.key, None
-        if settings.level is not None:  # It takes longest, so it starts first.
-            search = prepare_search(physics.variables, question, settings, estimator, key, pool)
+        counting = _counting(pool, x, physics, question, settings, estimator)
+        key, search = counting.key, counting.search
+        if search is not None:  # It takes longest, so it starts first.
+            search.start_compiling()
         verify = counting.prepare(question, samples)
         surveyed = min(samples, question.verify) // 8 + 1
         survey = None if question.at else Survey(question, x, key, surveyed, pool)
@@ -86,7 +87,7 @@ def run(
         else:
             physics.prepare_state()
             progress(f"Optimising on {estimator.samples:,} samples")
-            x, found = search()
+            x, found = search.run()
         progress("Verifying on fresh samples")
         question, counts, limits = verify(x)
         found["verified"] = verified = assessment.verified_from(counts)
@@ -103,6 +104,8 @@ def run(
             counting.is_weighted,
         ):
             warnings.warn(doubt, stacklevel=3)
+        if found["status"] == "infeasible" and settings.level is not None:
+            found["conflicts"] = conflicts_at(question, x, limits, settings.level, key)
         if with_audit:
             progress("Auditing")
             found["audit"] = audit(x, verified)
@@ -110,6 +113,7 @@ def run(
         "limits": assessment.limits_from(question, limits, counts, findings),
         "hours": None if question.hours is None else tuple(map(float, question.hours)),
         "drivers": findings.drivers,
+        "charts": tuple(physics.charts(jax.device_put(x), question, settings)),
         "state": physics.state(jax.device_put(x)),
     }
 
@@ -120,18 +124,45 @@ def audit_only(
     """Verify a given decision, and audit it against that."""
     samples = settings.verify or question.verify
     with compilers() as pool:
-        counting = _counting(pool, x, settings, estimator_for(question, settings))
+        estimator = estimator_for(question, settings)
+        counting = _counting(pool, x, physics, question, settings, estimator)
         verify = counting.prepare(question, samples)
         few = enough_samples(settings.level, samples)
         audit = prepare_audits(physics.audits(settings), counting, few)
         return audit(x, assessment.verified_from(verify(x).counts))
 
 
+def at_levels(
+    physics: Physics, question: Question, settings: RunSettings, levels: Sequence[float]
+) -> Iterator[dict[str, Any]]:
+    """For each level: `status`, `decision`, `objective`, `optimization` and `verified`."""
+    x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
+    settings = replace(settings, level=max(levels, key=lambda level: abs(level - 0.5)))
+    with compilers() as pool:
+        counting = _counting(
+            pool, x, physics, question, settings, estimator_for(question, settings)
+        )
+        assert counting.search is not None
+        counting.search.start_compiling()
+        verify = counting.prepare(question, settings.verify or question.verify)
+        for level in levels:
+            x, found = counting.search.run(level)
+            yield found | {"verified": assessment.verified_from(verify(x).counts)}
+
+
 def _counting(
-    pool: Executor, start: np.ndarray, settings: RunSettings, estimator: Estimator
+    pool: Executor,
+    start: np.ndarray,
+    physics: Physics,
+    question: Question,
+    settings: RunSettings,
+    estimator: Estimator,
 ) -> Counting:
     # Each stage derives its own samples from this key.
-    return Counting(pool, start, jax.random.key(settings.seed), estimator.is_weighted)
+    key, search = jax.random.key(settings.seed), None
+    if settings.level is not None:
+        search = Search(physics.variables, question, settings, estimator, key, pool)
+    return Counting(pool, start, key, estimator.is_weighted, search)
 
 
 def _evaluate(

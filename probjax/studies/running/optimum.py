@@ -1,6 +1,6 @@
 """The search for a study's best decision."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any, cast
 
@@ -19,43 +19,57 @@ from probjax.studies.results.records import Optimization, Variable
 from probjax.studies.running.ahead import Compiled
 
 
-def prepare_search(
-    variables: Sequence[Variable],
-    question: Question,
-    settings: RunSettings,
-    estimator: Estimator,
-    key: PRNGKeyArray,
-    pool: Executor,
-) -> Callable[[], tuple[np.ndarray, dict[str, Any]]]:
-    """A function that gives the decision, and the fields of a `Result` that describe it."""
-    level = cast(float, settings.level)
-    objective = question.objective or weighted_sum(variables)
-    box = Box(*np.array([(each.start, each.min, each.max) for each in variables]).T)
-    check_resolution(estimator, level)
+class Search:
+    """A study's optimiser, compiled once for any level, start and bounds."""
 
-    def optimum(constraint: ChanceConstraint, box: Box, key: PRNGKeyArray) -> Solution:
-        return minimize(
-            lambda x: (-1 if objective.maximize else 1) * objective.function(x),
-            box.start,
-            constraint,
-            key=key,
-            bounds=(box.lower, box.upper),
-            estimator=estimator,
-            max_steps=settings.max_steps,
-        )
+    def __init__(
+        self,
+        variables: Sequence[Variable],
+        question: Question,
+        settings: RunSettings,
+        estimator: Estimator,
+        key: PRNGKeyArray,
+        pool: Executor,
+    ) -> None:
+        self._variables, self._question, self._key = variables, question, key
+        self._estimator, self._level = estimator, cast(float, settings.level)
+        self._objective = objective = question.objective or weighted_sum(variables)
+        self._sign = sign = -1 if objective.maximize else 1
+        self.box = Box(*np.array([(each.start, each.min, each.max) for each in variables]).T)
 
-    compiled = Compiled(pool, optimum)
-    if question.at is None or question.search is None:  # Otherwise the search has its own events.
-        compiled.start(ChanceConstraint(question.event, level), box, key)
+        def optimum(constraint: ChanceConstraint, box: Box, key: PRNGKeyArray) -> Solution:
+            return minimize(
+                lambda x: sign * objective.function(x),
+                box.start,
+                constraint,
+                key=key,
+                bounds=(box.lower, box.upper),
+                estimator=estimator,
+                max_steps=settings.max_steps,
+            )
 
-    def solve(event: Event, box: Box) -> Solution:
-        return compiled(ChanceConstraint(event, level), box, key)
+        self._compiled = Compiled(pool, optimum)
 
-    def search() -> tuple[np.ndarray, dict[str, Any]]:
-        solution = question.search(solve, box) if question.search else solve(question.event, box)
-        return np.asarray(solution.x), _described(solution, variables, objective, level)
+    def start_compiling(self) -> None:
+        check_resolution(self._estimator, self._level)
+        question = self._question
+        if question.at is None or question.search is None:  # Otherwise it has events of its own.
+            self._compiled.start(ChanceConstraint(question.event, self._level), self.box, self._key)
 
-    return search
+    def solve(self, event: Event, box: Box, level: float | None = None) -> Solution:
+        return self._compiled(ChanceConstraint(event, level or self._level), box, self._key)
+
+    def objective_of(self, solution: Solution) -> float:
+        return self._sign * float(solution.objective)
+
+    def run(self, level: float | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+        """The decision, and the fields of a `Result` that describe it."""
+        level = level or self._level
+        check_resolution(self._estimator, level)
+        search = self._question.search or (lambda solve, box: solve(self._question.event, box))
+        solution = search(lambda event, box: self.solve(event, box, level), self.box)
+        described = _described(solution, self._variables, self._objective, level)
+        return np.asarray(solution.x), described
 
 
 def weighted_sum(variables: Sequence[Variable]) -> Objective:

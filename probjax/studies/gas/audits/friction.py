@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def audit(physics: "GasPhysics", settings: RunSettings) -> Audit | None:
-    if "nikuradse" not in physics.operated.friction or not physics.pipes_with_geometry:
+    if "nikuradse" not in physics.operated.friction or not physics.sampled.pipes_with_geometry:
         return None
     return Recount(
         "friction",

@@ -14,7 +14,7 @@ def audit(physics: "GasPhysics", settings: RunSettings) -> Audit | None:
     network, law = physics.network, suitable_law(physics.network.gas)
     # A pipe with a given resistance does not know what gas it carries, unless it climbs.
     has_effect = (
-        physics.pipes_with_geometry
+        physics.sampled.pipes_with_geometry
         or len({node.height for node in network.nodes}) > 1
         or any(
             loss and loss.drag
