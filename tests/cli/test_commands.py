@@ -102,7 +102,7 @@ def test_init_from_tables_and_no_input_is_overwritten(probjax):
     assert [(each.name, each.max) for each in study.variables] == [
         ('pressure.a "quoted" entry', 60)
     ]
-    assert study.event.names == ("pressure.out",)
+    assert study.event.names == ('pressure.a "quoted" entry', "pressure.out")
     status, _, err = probjax("simulate", "studies/first.toml", "-o", "nodes.csv")
     assert (status, Path("nodes.csv").read_text()) == (2, nodes)
     assert "is an input" in err
@@ -110,7 +110,7 @@ def test_init_from_tables_and_no_input_is_overwritten(probjax):
 
 @pytest.mark.parametrize(
     ("network", "first"),
-    [("gaslib/GasLib-11.net", "pressure.exit01"), ("epanet/Net1.inp", "concentration.11")],
+    [("gaslib/GasLib-11.net", "pressure.entry01"), ("epanet/Net1.inp", "concentration.11")],
 )
 def test_init_from_files(probjax, shared, network, first):
     if network.endswith(".inp"):
