@@ -27,6 +27,7 @@ class Physics(abc.ABC):
         table: The name of the table that marks a study of this physics.
         network_type: The class of `network`.
         exports: The suffixes of the files that `export` writes.
+        optimize_keys: Those that it reads in `[optimize]`, beside the usual ones.
         study: The whole study file.
         variables: Those of `read_variables`, with units, and with one that stands for several
             expanded.
@@ -35,6 +36,7 @@ class Physics(abc.ABC):
     table: ClassVar[str]
     network_type: ClassVar[type]
     exports: ClassVar[tuple[str, ...]] = ()
+    optimize_keys: ClassVar[tuple[str, ...]] = ()
 
     network: Any
     variables: Sequence[Variable]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from probjax.estimators.event import Event
+from probjax.optimize.constraints import Constraint
 from probjax.optimize.solution import Solution
 
 Decision = Float[Array, " variables"]
@@ -76,6 +77,7 @@ class Question:
             Numbers of one name count as one driver of the risk; None keeps a number out of that.
         hours: The times of the rows.
         objective: By default, the sum of weight times value.
+        constraints: What the decision must keep, beside the level of the event.
         record: Samples for a backtest.
         check: Trouble to count on fresh samples, and to warn of.
         estimator: Unless the study says otherwise.
@@ -93,6 +95,7 @@ class Question:
     inputs: Sequence[str | None]
     hours: Sequence[float] | None = None
     objective: Objective | None = None
+    constraints: Sequence[Constraint] = ()
     record: RecordedRows | None = None
     check: Check | None = None
     estimator: str = "margin_kde"

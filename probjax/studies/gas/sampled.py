@@ -103,7 +103,7 @@ class SampledNetwork:
             ratio=values["ratio"],
             outlet_pressure=values["outlet_pressure"],
             resistance=values["resistance"] or None,
-            roughness=self._pipe_roughness(values["roughness"], sample),
+            roughness=self.pipe_roughness(values["roughness"], sample),
         )
 
     def _load(self, values: Settings, sample: Sample, at_mean: bool) -> Array:
@@ -121,7 +121,7 @@ class SampledNetwork:
             load += jnp.zeros(len(nodes)).at[at].set(change)
         return load
 
-    def _pipe_roughness(self, given: dict[str, float], sample: Sample) -> Array | None:
+    def pipe_roughness(self, given: dict[str, float], sample: Sample) -> Array | None:
         if not given and "roughness" not in sample:
             return None
         positions = {name: index for index, name in enumerate(self.simulator.pipes)}

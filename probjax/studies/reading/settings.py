@@ -27,9 +27,9 @@ class RunSettings:
     verify: int | None
 
 
-def optimize_table(study: Section) -> Section:
+def optimize_table(study: Section, further: Iterable[str] = ()) -> Section:
     """`[optimize]`. Each kind of network reads its own choices of `objective` there."""
-    return study.table("optimize", ("level", "objective", "variables", "max_steps"))
+    return study.table("optimize", ("level", "objective", "variables", "max_steps", *further))
 
 
 def read_variables(
@@ -53,8 +53,8 @@ def read_variables(
     return found
 
 
-def read_settings(study: Section) -> RunSettings:
-    optimize = optimize_table(study)
+def read_settings(study: Section, optimize_keys: Iterable[str] = ()) -> RunSettings:
+    optimize = optimize_table(study, optimize_keys)
     sampling = study.table("sampling", ("estimator", "samples", "points", "seed", "verify"))
     estimator = sampling.choice("estimator", ESTIMATORS, None)
     level = None

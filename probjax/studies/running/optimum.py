@@ -41,7 +41,7 @@ class Search:
             return minimize(
                 lambda x: sign * objective.function(x),
                 box.start,
-                constraint,
+                [constraint, *question.constraints],
                 key=key,
                 bounds=(box.lower, box.upper),
                 estimator=estimator,
@@ -68,7 +68,7 @@ class Search:
         check_resolution(self._estimator, level)
         search = self._question.search or (lambda solve, box: solve(self._question.event, box))
         solution = search(lambda event, box: self.solve(event, box, level), self.box)
-        described = _described(solution, self._variables, self._objective, level)
+        described = _described(solution, self._variables, self._objective, level, self._question)
         return np.asarray(solution.x), described
 
 
@@ -81,7 +81,11 @@ def weighted_sum(variables: Sequence[Variable]) -> Objective:
 
 
 def _described(
-    solution: Solution, variables: Sequence[Variable], objective: Objective, level: float
+    solution: Solution,
+    variables: Sequence[Variable],
+    objective: Objective,
+    level: float,
+    question: Question,
 ) -> dict[str, Any]:
     sign = -1 if objective.maximize else 1
     history = np.asarray(solution.history)[: int(solution.steps)] * [sign, 1]
@@ -97,7 +101,7 @@ def _described(
             objective.maximize,
             tuple(variables),
             int(solution.steps),
-            float(np.sum(np.asarray(solution.multipliers))),
+            float(np.sum(np.asarray(solution.multipliers)[: 1 if question.constraints else None])),
             {name: float(value) for name, value in vars(solution.kkt).items()},
             tuple(map(tuple, history.tolist())),
         ),
