@@ -73,6 +73,7 @@ class EpanetFile:
         with opened(self.text) as project:
             self.units = Units.of(project)
             self.hours = project.gettimeparam(Time.DURATION) / 3600
+            self.hydraulic_step = project.gettimeparam(Time.HYDRAULIC_STEP)
             self.pattern_step = project.gettimeparam(Time.PATTERN_STEP)
             self.pattern_start = project.gettimeparam(Time.PATTERN_START)
             self.analysis, _, unit, traced = project.getqualinfo()

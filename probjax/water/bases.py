@@ -66,6 +66,11 @@ class Chebyshev:
         matrix[0] /= 2
         return matrix
 
+    def at(self, rates: np.ndarray) -> np.ndarray:
+        """(rates, size), in NumPy."""
+        scaled = (np.log(rates + self._shift) - self._middle) / self._radius
+        return np.polynomial.chebyshev.chebvander(scaled, self.size - 1)
+
     def __call__(self, value: Float[Array, ""]) -> Float[Array, " size"]:
         inside = (value >= self.lower) & (value <= self.upper)
         scaled = jnp.log(jnp.where(inside, value, self.upper) + self._shift) - self._middle

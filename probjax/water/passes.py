@@ -43,10 +43,11 @@ def table(
     decay: Sequence[Array],
     factors: Array,
     fit: Array,
+    columns: Float[Array, "columns 1+sources"],
 ) -> Float[Array, "hours nodes terms columns"]:
+    """Each of `columns` has a weight for the initial state, and then the sources' strengths."""
     routing, feeds = _unfolded(routing, feeds)
     bulk, wall, tank = decay
-    columns = 1 + feeds.slot.size
 
     def at(factor: Array) -> Array:
         weight = routing.surviving(factor[0] * bulk, factor[1] * wall, factor[0] * tank)
@@ -55,9 +56,25 @@ def table(
             fed = feeds.initial(initial, feeds.keeps) * unit[None, :, 0]
             return routing.solve(weight, feeds.add(fed, unit[:, 1:].T))
 
-        return _in_blocks(block, routing.size, jnp.eye(columns))
+        return _in_blocks(block, routing.size, columns)
 
     return jnp.einsum("tp,pchn->hntc", fit, jax.lax.map(at, factors), precision="highest")
+
+
+@jax.jit
+def tangent(
+    routing: Routing, feeds: Feeds, initial: Array, decay: Sequence[Array], columns: Array
+) -> Float[Array, "hours nodes 1 columns"]:
+    """The `table` of a model that is not affine, near the strengths in the first column."""
+
+    def at(strength: Array) -> Quality:
+        return concentration(routing, feeds, strength, initial, *decay)
+
+    if len(columns) == 1:
+        return at(columns[0, 1:])[..., None, None]
+    value, slope = jax.linearize(at, columns[0, 1:])
+    slopes = _in_blocks(jax.vmap(slope, out_axes=-1), routing.size, columns[1:, 1:])
+    return jnp.moveaxis(jnp.concatenate([value[None], slopes]), 0, -1)[:, :, None]
 
 
 @jax.jit

@@ -74,6 +74,11 @@ class Response(eqx.Module):
         return cls(table, (Choice("scenario", len(scenarios)), *first._bases))
 
     @property
+    def table(self) -> Float[Array, "*outputs terms columns"]:
+        """For each term in decay and scenario: the offset, and then a column for each input."""
+        return self._table
+
+    @property
     def offset(self) -> Float[Array, "*outputs"]:
         """The outputs when every input is zero."""
         return self._plain()[..., 0]

@@ -142,6 +142,8 @@ class Simulator(eqx.Module):
         bulk_factor: tuple[float, float] | None = None,
         wall_factor: tuple[float, float] | None = None,
         tolerance: float = 1e-6,
+        around: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
     ) -> Response:
         """The concentration as an affine function of the sources' strengths.
 
@@ -151,7 +153,19 @@ class Simulator(eqx.Module):
             wall_factor: The same for wall decay.
             tolerance: The error to aim at within those ranges, relative to the concentration
                 without decay.
+            around: The strengths for which the inputs are 0. With these, a model that is not
+                affine gives its tangent there, though for no range of decay.
+            directions: (inputs, sources), what one unit of each input adds to the strengths.
         """
+        count = len(self.sources)
+        moves = np.eye(count) if directions is None else np.asarray(directions, float)
+        base = np.zeros(count) if around is None else np.asarray(around, float)
+        if base.shape != (count,) or moves.shape[1:] != (count,):
+            raise InputError(f"Give {count} strengths in `around`, and in each of `directions`.")
+        columns = np.column_stack([np.arange(len(moves) + 1) == 0, np.vstack([base, moves])])
+        run = self._routing, self._feeds, self.initial, self._decay
+        if not self.is_affine and around is not None and not (bulk_factor or wall_factor):
+            return Response(passes.tangent(*run, columns)[: len(self.hours)])
         self._require_affine("response")
         ranges = {"bulk_factor": bulk_factor, "wall_factor": wall_factor}
         bases = tuple(_basis(name, span, tolerance) for name, span in ranges.items() if span)
@@ -160,7 +174,7 @@ class Simulator(eqx.Module):
         fit = np.ones((1, 1))
         for basis in bases:
             fit = np.kron(fit, basis.fit)
-        table = passes.table(self._routing, self._feeds, self.initial, self._decay, factors, fit)
+        table = passes.table(*run, factors, fit, columns)
         return Response(table[: len(self.hours)], bases)
 
     def inject(

@@ -4,20 +4,28 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from probjax.formats.names import Names
-from probjax.studies.question import Decision
+from probjax.studies.question import Decision, Question
 from probjax.studies.reading.section import Section
-from probjax.studies.water.uncertainty import KEYS, Model
+from probjax.studies.water.course import Course
+from probjax.studies.water.dosing import Dosing
+from probjax.studies.water.limits import QualityLimits
+from probjax.studies.water.outputs import extremes
+from probjax.studies.water.uncertainty import KEYS
 from probjax.uncertainty.copula import LogNormal
 from probjax.uncertainty.distribution import Distribution, Independent
 from probjax.uncertainty.empirical import Empirical
-from probjax.water import Network, Simulator
+from probjax.water import Network
 
 _KEYS = ("nodes", "rate", "rate_relative_std", "hours", "earliest", "latest")
+# Samples by default, as each is a run.
+VERIFY = 2048
+_VALUES_TOGETHER = 2**24
 
 
 class _Uniform(Distribution):
@@ -39,28 +47,53 @@ class Injection:
     distribution: Distribution
     hours: float
 
-    def model(self, simulator: Simulator) -> Model:
+    def question(
+        self, network: Network, course: Course, dosing: Dosing, limits: QualityLimits
+    ) -> Question:
         """Too many places and times for a response matrix: each sample is a run of its own."""
-        background = simulator()
+        simulator = course.simulator(network, limits.nodes, dosing.sources)
+        background, windows = simulator(), course.windows(simulator)
+        inwards = limits.inwards(course.at_all_times)
+        together = max(_VALUES_TOGETHER // background.size, 1)
+
+        def outputs(added: Array) -> Array:
+            return extremes((background + added)[windows][None], inwards)
 
         def inject(node: Array, start: Array, rate: Array) -> Array:
-            return simulator.inject(node.astype(int), start, self.hours, rate)
+            added = simulator.inject(node.astype(int), start, self.hours, rate)
+            return jax.vmap(outputs)(added) if added.ndim == 3 else outputs(added)
 
-        # A plain vmap would hold all runs of a block in memory; `inject` takes a few at a time.
+        # A plain vmap would hold all runs of a block in memory, so take a few at a time.
         batched = jax.custom_batching.custom_vmap(inject)
-        batched.def_vmap(lambda _size, _batched, *arguments: (inject(*arguments), True))
+
+        @batched.def_vmap
+        def in_parts(size: int, _: list[bool], *arguments: Array) -> tuple[Array, bool]:
+            parts = -(-size // together)
+            rows = np.minimum(np.arange(parts * -(-size // parts)), size - 1).reshape(parts, -1)
+            split = [jnp.broadcast_to(argument, (size,))[rows] for argument in arguments]
+            found = jax.lax.map(lambda part: inject(*part), split)
+            return found.reshape(-1, *found.shape[2:])[:size], True
 
         def simulate(x: Decision, sample: Mapping[str, Array]) -> Array:
-            return background + batched(sample["node"][0], sample["start"][0], sample["rate"][0])
+            return batched(sample["node"][0], sample["start"][0], sample["rate"][0])
 
-        # The place matters most and has no mean, so no input is ranked as a driver.
-        return Model(simulate, self.distribution, [None] * 3)
+        return Question(
+            limits.event(simulate, self.distribution, course.at_all_times),
+            limits.outputs(course.at_all_times),
+            # The place matters most and has no mean, so no input is ranked as a driver.
+            [None] * 3,
+            course.watched.tolist(),
+            # The outputs are mostly 0 and at times huge, which misleads a kernel estimate.
+            estimator="monte_carlo",
+            samples=VERIFY // 4,
+            verify=VERIFY,
+        )
 
 
 def read(study: Section, uncertainty: Section, network: Network) -> Injection:
     """Read `[uncertainty.injection]`."""
     for key in KEYS:
-        if key in uncertainty:
+        if key in uncertainty and key != "fresh_scenarios":
             raise uncertainty.error(
                 key, "In an injection study only the injection is random. Remove it."
             )
@@ -68,6 +101,8 @@ def read(study: Section, uncertainty: Section, network: Network) -> Injection:
         raise study.error(
             "optimize", "An injection study has nothing to decide. Remove this table."
         )
+    if "demand_share" in (limits := study.table("limits", None)):
+        raise limits.error("demand_share", "An injection study counts every node. Remove it.")
     table = uncertainty.table("injection", _KEYS)
     names = Names("node", network.node_names)
     nodes = table.names("nodes", names) if "nodes" in table else network.junctions

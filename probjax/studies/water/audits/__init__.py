@@ -1,0 +1,1 @@
+"""The stricter assumptions of water studies, one a file."""
