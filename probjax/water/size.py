@@ -1,9 +1,12 @@
 """Refusing a run that would not fit in memory, before any of it is made."""
 
+import os
+
 from probjax.errors import InputError
+from probjax.memory import check_fits
 from probjax.water.cells import HOUR, WARM_UP_STRIDE
 
-# What a laptop can spare.
+# A larger run is more often a slip than a wish, so it needs PROBJAX_MEMORY.
 MAX_BYTES = 6e9
 # Measured at the peak, while a simulator is built.
 _BYTES_AN_UNKNOWN = 400
@@ -12,11 +15,12 @@ _BYTES_A_FLOW = 40
 
 
 def check_bytes(needed: float, what: str, remedy: str) -> None:
-    if needed > MAX_BYTES:
+    if needed > MAX_BYTES and "PROBJAX_MEMORY" not in os.environ:
         raise InputError(
             f"{what} would take about {needed / 1e9:,.0f} GB, and the limit is "
-            f"{MAX_BYTES / 1e9:.0f} GB. {remedy}"
+            f"{MAX_BYTES / 1e9:.0f} GB. {remedy} Or set PROBJAX_MEMORY to the GB that it may take."
         )
+    check_fits(needed, what, remedy)
 
 
 def check_steps(nodes: int, hours: float, step: float, warm_up: float = 0.0) -> None:
@@ -26,8 +30,7 @@ def check_steps(nodes: int, hours: float, step: float, warm_up: float = 0.0) -> 
     check_bytes(
         needed,
         f"{nodes:,} nodes over {hours:g} hours in steps of {step:.3g} s",
-        f"Raise step_seconds to {step * needed / MAX_BYTES + 1:.0f} or more, or shorten the run "
-        f"to {int(hours * MAX_BYTES / max(needed, 1))} hours or less.",
+        "Raise step_seconds, or shorten the run: memory is in proportion to the steps.",
     )
 
 

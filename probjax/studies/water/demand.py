@@ -27,7 +27,7 @@ class Demand:
         self._consumers = consumers
         self.relative_std = table.number("demand_relative_std", 0.0, above=0, most=2)
         self.correlation = table.number("demand_correlation", 0.0, least=0, most=1)
-        self.hours = table.number("demand_hours", None, above=0)
+        self.hours = table.number("demand_hours", None, above=0, unit="h")
         self.is_fresh = table.flag("fresh_scenarios", True) and bool(self.relative_std)
         most = MOST_SCENARIOS if self.is_fresh else _MOST_FIXED
         self.scenarios = table.integer("scenarios", None, least=2, most=most)

@@ -51,7 +51,7 @@ class Dosing:
 
     def __init__(self, study: Section, water: Section, network: Network) -> None:
         names = Names("node", network.node_names)
-        fixed = water.numbers("booster", names, least=0)
+        fixed = water.numbers("booster", names, least=0, unit="mg/L")
         self._goal = optimize_table(study).choice("objective", ("sum", "mass"), "sum")
         self.variables: list[Variable] = []
         varied: list[Source] = []
@@ -71,7 +71,7 @@ class Dosing:
             for hour in range(min(24, math.ceil(network.hydraulics.hours[-1]))):
                 self.variables.append(replace(variable, name=f"{variable.name}.h{hour:02}"))
                 varied.append(Source(node, strength=dose, pattern=tuple(np.eye(24)[hour])))
-        self.supplies = _supplies(network)
+        self.supplies = supplies_of(network)
         self.fixed = [Source(node, strength=dose) for node, dose in fixed.items()]
         self.varied = varied
         self.sources = (*self.supplies, *self.fixed, *varied)
@@ -137,7 +137,7 @@ class Dosing:
         return Objective(lambda x: jnp.sum(costs * x), weighted + name, unit)
 
 
-def _supplies(network: Network) -> list[Source]:
+def supplies_of(network: Network) -> list[Source]:
     """Each reservoir's quality becomes a source, so that it can vary and a booster adds to it."""
     own = {source.node: source for source in network.sources}
     for node in network.nodes:

@@ -109,11 +109,13 @@ def read(study: Section, uncertainty: Section, network: Network) -> Injection:
     if not nodes:
         raise table.error("nodes", "There is nowhere to inject. List at least one node.")
     end = float(network.hydraulics.hours[-1])
-    earliest = table.number("earliest", 0.0, least=0, most=end)
-    rate = table.number("rate", above=0)
+    earliest = table.number("earliest", 0.0, least=0, most=end, unit="h")
+    rate = table.number("rate", above=0, unit="mg/min")
     parts = {
         "node": Empirical(np.asarray(network.node_index(nodes))),
         "rate": LogNormal(rate, rate * table.number("rate_relative_std", 0.0, least=0)),
-        "start": _Uniform(earliest, table.number("latest", earliest, least=earliest, most=end)),
+        "start": _Uniform(
+            earliest, table.number("latest", earliest, least=earliest, most=end, unit="h")
+        ),
     }
-    return Injection(Independent(parts), table.number("hours", above=0))
+    return Injection(Independent(parts), table.number("hours", above=0, unit="h"))

@@ -1,7 +1,7 @@
 """The table `[limits]` of a water study."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,8 @@ class QualityLimits:
     """
 
     def __init__(self, table: Section, network: Network, needed: bool) -> None:
-        self.lower, self.upper = table.number("min", -math.inf), table.number("max", math.inf)
+        self.lower = table.number("min", -math.inf, unit="mg/L")
+        self.upper = table.number("max", math.inf, unit="mg/L")
         self.over_time: Any = table.choice("over_time", ("always", "each", "average"), "always")
         self.demand_share = table.number("demand_share", None, above=0, most=0.5)
         names = Names("node", network.node_names)
@@ -50,9 +51,7 @@ class QualityLimits:
 
     def aside(self, network: Network) -> str:
         """A sentence on the nodes that are set aside."""
-        flows = network.hydraulics
-        drawn = np.diff(flows.hours) @ np.maximum(flows.demand, 0)
-        share = drawn[network.node_index(self.set_aside)].sum() / max(drawn.sum(), 1e-300)
+        share = share_of_demand(network, self.set_aside)
         return (
             f"The limits are not kept at {listed(self.set_aside)}, which `except` sets aside. "
             f"They draw {100 * share:.2g} % of the water."
@@ -83,3 +82,8 @@ class QualityLimits:
             is_lowest = np.repeat(self.inwards(True), len(self.nodes)) > 0
             lower, upper = np.where(is_lowest, lower, -np.inf), np.where(is_lowest, np.inf, upper)
         return Event(simulate, distribution, lower, upper, over_time=self.over_time, degree=degree)
+
+
+def share_of_demand(network: Network, nodes: Sequence[str]) -> float:
+    drawn = np.diff(network.hydraulics.hours) @ np.maximum(network.hydraulics.demand, 0)
+    return drawn[network.node_index(nodes)].sum() / (drawn.sum() or 1)

@@ -29,7 +29,12 @@ from probjax.studies.water.starter import starter
 from probjax.water import Network, Simulator, Source
 from probjax.water.simulator import STEP_SECONDS
 
-_OVERRIDES = ("bulk_decay", "wall_decay", "source", "initial")
+_OVERRIDES: dict[str, dict] = {
+    "bulk_decay": {},
+    "wall_decay": {},
+    "source": {"unit": "mg/L"},
+    "initial": {"unit": "mg/L"},
+}
 _TIMES = ("hours", "settled", "report_minutes", "step_seconds")
 _KEYS = ("network", *_OVERRIDES, *_TIMES, "booster", "age", "trace")
 # Where each sample is a run, an audit makes this share of the verification's: its runs are longer.
@@ -63,7 +68,9 @@ class WaterPhysics(Physics):
         super().__init__(study)
         self._table = water = study.table("water", _KEYS)
         self.path, self.encoding = water.path("network"), study.text("encoding", None)
-        self.overrides = {key: water.number(key, None, least=0) for key in _OVERRIDES}
+        self.overrides = {
+            key: water.number(key, None, least=0, **unit) for key, unit in _OVERRIDES.items()
+        }
         with water.about("network"):
             self.file = EpanetFile(self.path, self.encoding)
             self.file.override(**self.overrides)
@@ -96,14 +103,14 @@ class WaterPhysics(Physics):
 
     def _read_course(self, table: Section, is_injection: bool) -> None:
         water = self._table
-        hours = water.number("hours", None, above=0)
+        hours = water.number("hours", None, above=0, unit="h")
         with water.about("hours"):
             end = self.file.hours if hours is None else duration(hours) / 3600
         course = Course(
             end,
-            table.number("from_hour", 0.0, least=0),
-            water.number("report_minutes", 60.0, least=1) / 60,
-            water.number("step_seconds", STEP_SECONDS, least=1),
+            table.number("from_hour", 0.0, least=0, unit="h"),
+            water.number("report_minutes", 60.0, least=1, unit="min") / 60,
+            water.number("step_seconds", STEP_SECONDS, least=1, unit="s"),
             table.flag("at_all_times", True),
             may_hurry=not is_injection,
         )
@@ -120,7 +127,7 @@ class WaterPhysics(Physics):
         with water.about("network"):
             self.course, self.network = course, self.file.network(hours)
         if not course.is_settled:
-            table.number("from_hour", 0.0, least=0, most=course.reports[-1])
+            table.number("from_hour", 0.0, least=0, most=course.reports[-1], unit="h")
 
     @cached_property
     def long_run(self) -> LongRun:

@@ -44,6 +44,8 @@ _ROWS_COUNTED, _ROWS_OUTSIDE = 16_384, 64
 # A model that is not affine is linearised again until the doses move by less than this share of
 # their range.
 _SETTLED, _MOST_TANGENTS = 2e-3, 10
+# With more, the search takes hundreds of steps, and so gets fewer samples.
+_MANY_VARIABLES = 16
 
 
 class Questions:
@@ -73,7 +75,9 @@ class Questions:
             self.deferred(),
             objective=dosing.objective(costs),
             search=lambda solve, box: self._search(solve, box, costs),
-            samples=2048 if self._limits.demand_share else 8192,
+            samples=2048
+            if self._limits.demand_share or self._start.size > _MANY_VARIABLES
+            else 8192,
             at=lambda x: self.at(x, searched=tables),
         )
 
@@ -236,6 +240,7 @@ class Questions:
             sides=limits.sides,
             probes=uncertainty.probes(self._runs.bases, count),
             costs=costs,
+            risk=self._risk,
             jointly=limits.over_time == "always",
             event=event,
         )

@@ -20,6 +20,10 @@ from probjax.studies.water.runs import Table
 
 # Rounds of the optimiser, and of the linear programs between two of them.
 _MOST_ROUNDS, _MOST_PROGRAMS = 10, 30
+# Before the first round, the linear programs choose their samples so many times.
+_FIRST_GUESSES = 3
+# As many limits bind as there are variables, and their neighbours bind next. More slow each step.
+_ROWS_A_VARIABLE, _FEWEST_ROWS = 2.5, 32
 # The search ends when the limits outside the working set add less than this share to the risk.
 _NEGLIGIBLE = 0.02
 # All limits are looked at for so many samples in a round, or for the few in each of many scenarios.
@@ -82,12 +86,6 @@ class _JointLimits:
         self.rows = self.rows[np.sort(firsts)]
         return len(self.rows) - known
 
-    def edge(self, holding: np.ndarray, margins: np.ndarray, count: int) -> np.ndarray:
-        """Of the probes that hold, those with the least margin, and some from all over."""
-        order = np.flatnonzero(holding)[np.argsort(margins[holding])]
-        spread = np.linspace(0, order.size - 1, min(count // 2, order.size)).astype(int)
-        return np.union1d(order[: count // 2], order[spread])
-
     def inequalities(self, x: np.ndarray, probes: np.ndarray) -> np.ndarray:
         """Each known row at its worst probe, as a constant and a slope in each variable."""
         features = self._probes[probes[self.margins(self.rows, x, probes).argmin(axis=1)]]
@@ -96,7 +94,9 @@ class _JointLimits:
         return np.column_stack([constant, slopes])
 
     def working(self, x: np.ndarray, probes: np.ndarray, size: int) -> np.ndarray:
-        """The `size` known rows with the least margins, repeated if there are fewer."""
+        """The `size` rows with the least margins, repeated if there are fewer."""
+        probes = probes if probes.size else np.zeros(1, int)
+        self.learn(x, probes, size, np.inf)
         order = np.argsort(self.margins(self.rows, x, probes).min(axis=1))
         return self.rows[np.resize(order, size)]
 
@@ -110,6 +110,7 @@ def search_all_times(
     sides: Sequence[tuple[int, float]],
     probes: np.ndarray,
     costs: np.ndarray,
+    risk: float,
     jointly: bool,
     event: Callable[[np.ndarray], Event],
 ) -> Solution:
@@ -119,48 +120,34 @@ def search_all_times(
         for table in tables
         for windows in (table.windows[None] if jointly else table.windows[:, None])
     ]
-    x, count = box.start, max(_LOOKS // len(tables), _FEWEST_LOOKS)
-    # A vertex has as many binding limits as variables, and their neighbours bind next.
-    size = 2 ** int(max(4 * x.size * (1 if jointly else 0.25), 24) - 1).bit_length()
-    first_looks = np.arange(min(count, len(probes)))
-    edges = [first_looks] * len(groups)
-    for group in groups:
-        group.learn(x, first_looks, size, np.inf)
-        group.learn(box.lower, first_looks, size, 0)
-    x = np.asarray(x)
+    count = max(_LOOKS // len(tables), _FEWEST_LOOKS)
+    size = 2 ** int(max(_ROWS_A_VARIABLE * box.start.size, _FEWEST_ROWS) - 1).bit_length()
+    x, edges = box.lower, [np.arange(min(count, len(probes)))] * len(groups)
+    for group, edge in zip(groups, edges, strict=True):
+        group.learn(x, edge, size, np.inf)
+    for _ in range(_FIRST_GUESSES):
+        margins = np.array([group.margins(group.rows, x).min(axis=0) for group in groups])
+        # The samples with the least margins are those that the level gives up.
+        holds = margins >= np.quantile(margins, risk, None if jointly else 1, keepdims=True)
+        edges = [_edge(*each, count) for each in zip(holds, margins, strict=True)]
+        x = _foresee(groups, edges, x, box, costs, size)
     for attempt in range(1, _MOST_ROUNDS + 1):
-        where = box.lower if attempt == 1 else x
-        working = [
-            group.working(where, edge if edge.size else first_looks, size)
-            for group, edge in zip(groups, edges, strict=True)
-        ]
+        working = [group.working(x, edge, size) for group, edge in zip(groups, edges, strict=True)]
         shape = len(tables), -1, *working[0].shape
         solution = solve(event(np.reshape(working, shape)), box._replace(start=x))
         x = np.asarray(solution.x, float)
         if str(solution.status) == "infeasible":
             return solution
-        risk, missed, edges = 0.0, 0.0, []
+        failed, missed, edges = 0.0, 0.0, []
         for group, rows in zip(groups, working, strict=True):
             margins = group.margins(rows, x).min(axis=0)
             holding = margins > -_TOLERANCE
-            edges.append(group.edge(holding, margins, count))
+            edges.append(_edge(holding, margins, count))
             if edges[-1].size:
                 group.learn(x, edges[-1], size, -_TOLERANCE)
-            risk += np.mean(~holding)
+            failed += np.mean(~holding)
             missed += np.mean(holding & (group.margins(group.rows, x).min(axis=0) < -_TOLERANCE))
-        print(
-            "round",
-            attempt,
-            solution.status,
-            int(solution.steps),
-            float(solution.objective),
-            size,
-            risk / len(groups),
-            missed / len(groups),
-            len(groups[0].rows),
-            __import__("time").process_time(),
-        )  # DEBUG
-        if missed <= _NEGLIGIBLE * risk:
+        if missed <= _NEGLIGIBLE * failed:
             return solution
         x = _foresee(groups, edges, x, box, costs, size)
         if attempt % 3 == 0:
@@ -171,6 +158,13 @@ def search_all_times(
         stacklevel=2,
     )
     return solution  # pyright: ignore[reportPossiblyUnboundVariable]
+
+
+def _edge(holds: np.ndarray, margins: np.ndarray, count: int) -> np.ndarray:
+    """Of the probes that hold, those with the least margin, and some from all over."""
+    order = np.flatnonzero(holds)[np.argsort(margins[holds])]
+    spread = np.linspace(0, order.size - 1, min(count // 2, order.size)).astype(int)
+    return np.union1d(order[: count // 2], order[spread])
 
 
 def _foresee(
@@ -199,5 +193,4 @@ def _foresee(
         x = program.x
         for group, edge in watched:
             group.learn(x, edge, size, -10 * _TOLERANCE)
-    print("  programs", attempt, costs @ x, len(cuts), __import__("time").process_time())  # DEBUG
     return np.clip(x, box.lower, box.upper)

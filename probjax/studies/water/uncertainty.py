@@ -19,6 +19,7 @@ from probjax.uncertainty.copula import LogNormal
 from probjax.uncertainty.distribution import Distribution, Independent
 from probjax.uncertainty.empirical import Empirical
 from probjax.uncertainty.gaussian import Gaussian
+from probjax.waiting import steps
 from probjax.water import Network
 from probjax.water.bases import Chebyshev
 
@@ -80,11 +81,11 @@ class Uncertainty:
         """`count` matters where they are drawn. Fresh ones are independent; others are spread."""
         fixed = [] if self.demand.is_fresh else self.demand.fixed(seed, hours)
         if not self.is_drawn:
-            yield from map(Scenario, fixed)
+            yield from map(Scenario, steps(fixed))
             return
         random, width = np.random.default_rng([seed, fresh]), 3 + len(self._supplies)
         points = random.random((count, width)) if fresh else _even_points(count, width, random)
-        for index, point in enumerate(points):
+        for index, point in enumerate(steps(list(points))):
             normal = ndtri(point)
             if fixed:
                 factors = fixed[int(point[2] * len(fixed))]
