@@ -113,7 +113,7 @@ def test_a_study_keeps_its_answer(name):
     assert not keys(old) - keys(new)
     assert new["status"] == old["status"]
     assert new["decision"] == pytest.approx(old["decision"], rel=1e-3)
-    assert new["objective"] == pytest.approx(old["objective"], rel=5e-3)
+    assert new["objective"] == (old["objective"] and pytest.approx(old["objective"], rel=5e-3))
     width = old["verified"]["upper"] - old["verified"]["lower"]
     assert new["verified"]["value"] == pytest.approx(old["verified"]["value"], abs=width)
 

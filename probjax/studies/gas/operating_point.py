@@ -1,28 +1,27 @@
 """A search for settings at which a network keeps all its limits, for a first study.
 
 It is a least-squares fit of the amounts by which limits are broken, at the nominal loads and on a
-busy and a quiet day. It is local, and leaves valves open unless they bypass a station.
+busy and a quiet day. It is local, and tries only a few lineups of valves and stations.
 """
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 from jaxtyping import Array
 from scipy.optimize import least_squares
 
 from probjax.errors import InputError
-from probjax.gas import Arc, Network, Simulator, State
+from probjax.gas import Network, Simulator, State
 from probjax.studies.gas.limits import read_limits
+from probjax.studies.gas.lineup import Lineup, all_bypassed, with_stations
 from probjax.studies.gas.quantities import Operating
 from probjax.studies.gas.settings import UNITS, Operated, Settings
 from probjax.studies.reading.section import Section, Source
-from probjax.studies.results.records import Conflict, Variable
+from probjax.studies.results.records import Conflict
 from probjax.studies.running.conflicts import conflicts_in
 
 # Factors on the exits' loads, and how much each day weighs in the fit.
@@ -31,10 +30,9 @@ _DAYS, _WEIGHTS = np.array([1.0, 1.06, 0.94]), np.array([1.0, 0.3, 0.3])
 _AIM = 1e-4
 # Keeps a station at rest unless a limit needs it.
 _COST_OF_WORK = 1e-4
-_MOST_STEPS = 60
-_RATIOS = {"compressor": (1.0001, 2.0), "control_valve": (0.01, 0.9999)}
+# Each lineup compiles a simulator of its own.
+_MOST_LINEUPS, _MOST_STEPS = 3, 60
 _AT_REST = 2e-3
-_LOWEST, _USUAL, _HIGHEST = 1.1, 70.0, 100.0  # bar, where a file gives no limits.
 
 
 class OperatingPoint(NamedTuple):
@@ -60,125 +58,41 @@ def find_operating_point(
 ) -> OperatingPoint:
     """`laws` are the `compressibility` and `friction`, and `limits` is the table `[limits]`."""
     table = Section(dict(limits), None, Source(Path("the first study")))
-    pressures = [_pressure(network, name) for name in _balancing_nodes(network)]
-    best = bypassed = _fit(network, laws, table, pressures, ())
-    if best.has_reserve:
-        return best
-    flow, usual = np.asarray(bypassed.state.flow[0]), network.operation
-    taken = {*usual.ratio, *usual.outlet_pressure, *usual.closed}
-    stations = [
-        arc
-        for arc, forwards in zip(network.arcs, ~(flow < -1e-9), strict=True)
-        if arc.kind in _RATIOS and forwards and arc.name not in taken
-    ]
-    for _ in range(2):  # The second time, without the stations that the first had no use for.
-        bypasses = _bypasses(network, stations)
-        stations = [arc for arc in stations if arc.name in bypasses]
-        if not stations:
+    best = _fit(network, laws, table, all_bypassed(network))
+    unwanted, bypassed, tried = _wrong_way(best), [], [all_bypassed(network)]
+    for _ in range(_MOST_LINEUPS):
+        lineup = with_stations(network, unwanted, bypassed)
+        if lineup in tried or (best.has_reserve and len(tried) == 1):
             break
-        closed = tuple(dict.fromkeys(name for each in bypasses.values() for name in each))
-        fixed = [*usual.pressure, *(each.target for each in pressures)]
-        settings = _station_variables(network, stations, closed, fixed)
+        tried.append(lineup)
         try:
-            found = _fit(network, laws, table, [*pressures, *settings], closed)
+            found = _fit(network, laws, table, lineup)
         except InputError:  # These stations tie pressures together in a way that has no state.
             break
+        # Of two that are as good, the later has fewer stations at work.
         best = found if found.breach <= best.breach * 1.001 + 1e-12 else best
-        useful = [arc for arc in stations if _works(found, arc)]
-        if useful == stations:
-            break
-        stations = useful
+        unwanted += _wrong_way(found)
+        bypassed += _of_no_use(found)
     return best
 
 
-def _balancing_nodes(network: Network) -> list[str]:
-    """For each part without a fixed pressure, its largest entry."""
-    nodes = []
-    for part in nx.connected_components(_graph(network, ())):
-        if part.isdisjoint(network.operation.pressure):
-            members = (network.nodes[index] for index in sorted(network.node_index(part)))
-            nodes.append(min(members, key=lambda node: (node.kind != "entry", node.load)).name)
-    return nodes
+def _wrong_way(point: OperatingPoint) -> list[str]:
+    """The arcs that gas passes in a direction that they do not allow."""
+    flows = (each for each in point.conflicts if each.quantity in ("flow", "forward_flow"))
+    return [each.name for each in flows if each.limit == 0]
 
 
-def _graph(network: Network, closed: tuple[str, ...]) -> nx.MultiGraph:
-    graph, shut = nx.MultiGraph(), {*network.operation.closed, *closed}
-    graph.add_nodes_from(network.node_names)
-    graph.add_edges_from((a.start, a.end, a.name) for a in network.arcs if a.name not in shut)
-    return graph
-
-
-def _pressure(network: Network, name: str) -> Variable:
-    node = network.nodes[network.node_index(name)]
-    is_limited = 0 < node.pressure_max < math.inf
-    high = node.pressure_max if is_limited else max(_HIGHEST, node.pressure_min)
-    low = min(max(node.pressure_min, _LOWEST), high)
-    return Variable(f"pressure.{name}", low, high, high if is_limited else max(_USUAL, low))
-
-
-def _bypasses(network: Network, stations: list[Arc]) -> dict[str, list[str]]:
-    """The valves to close so that each station can work. One that no valves free is left out."""
-    ties, found = nx.MultiGraph(), {}
-    for arc in network.arcs:
-        has_friction = arc.kind == "pipe" or (arc.loss is not None and arc.loss.drag)
-        if not has_friction and arc.name not in network.operation.closed:
-            ties.add_edge(arc.start, arc.end, arc.name, is_valve=arc.kind == "valve")
-    for station in stations:
-        rest = nx.MultiGraph(ties.subgraph(nx.node_connected_component(ties, station.start)))
-        rest.remove_edge(station.start, station.end, station.name)
-        # A way round that has no valve on it cannot be cut.
-        capacities = nx.Graph()
-        capacities.add_nodes_from(rest)
-        for start, end, is_valve in rest.edges(data="is_valve"):
-            before = capacities.get_edge_data(start, end, {}).get("capacity", 0)
-            capacities.add_edge(start, end, capacity=before + (1 if is_valve else math.inf))
-        try:
-            _, (side, _) = nx.minimum_cut(capacities, station.start, station.end)
-        except nx.NetworkXUnbounded:
-            continue
-        cut = [edge for edge in rest.edges(keys=True) if (edge[0] in side) != (edge[1] in side)]
-        ties.remove_edges_from(cut)
-        found[station.name] = [name for *_, name in cut]
-    return found
-
-
-def _station_variables(
-    network: Network, stations: list[Arc], closed: tuple[str, ...], fixed: list[str]
-) -> list[Variable]:
-    """A regulator that alone feeds a grid holds its pressure. Any other station has a ratio."""
-    graph, variables = _graph(network, closed), []
-    for arc in stations:
-        graph.remove_edge(arc.start, arc.end, arc.name)
-        behind = nx.node_connected_component(graph, arc.end)
-        graph.add_edge(arc.start, arc.end, arc.name)
-        if arc.kind == "control_valve" and behind.isdisjoint([arc.start, *fixed]):
-            allowed = _pressure(network, arc.end)
-            low, high = allowed.min, max(min(allowed.max, arc.outlet_pressure_max), allowed.min)
-            variables.append(Variable(f"outlet_pressure.{arc.name}", low, high, (low + high) / 2))
-        else:
-            low, high = _RATIOS[arc.kind]
-            variables.append(Variable(f"ratio.{arc.name}", low, high, min(max(1.0, low), high)))
-    return variables
-
-
-def _works(point: OperatingPoint, arc: Arc) -> bool:
-    """Whether a station changes the pressure as it should, on gas that flows forwards."""
-    if any(
-        each.name == arc.name and each.quantity in ("forward_flow", "ratio")
-        for each in point.conflicts
-    ):
-        return False
-    return abs(point.settings["ratio"].get(arc.name, 0.0) - 1) > _AT_REST
+def _of_no_use(point: OperatingPoint) -> list[str]:
+    """The stations that hardly change the pressure, or that would have to work the wrong way."""
+    resting = [name for name, ratio in point.settings["ratio"].items() if abs(ratio - 1) < _AT_REST]
+    kinds = ("forward_flow", "ratio")
+    return resting + [each.name for each in point.conflicts if each.quantity in kinds]
 
 
 def _fit(
-    network: Network,
-    laws: Mapping[str, Any],
-    table: Section,
-    variables: list[Variable],
-    closed: tuple[str, ...],
+    network: Network, laws: Mapping[str, Any], table: Section, lineup: Lineup
 ) -> OperatingPoint:
-    usual = network.operation
+    usual, (closed, variables) = network.operation, lineup
     given = {kind: dict(getattr(usual, kind, {})) for kind in UNITS}
     operated = Operated(given, variables, (*usual.closed, *closed), with_losses=True, **laws)
     kinds = ("pressure", "ratio", "outlet_pressure")
@@ -218,7 +132,8 @@ def _fit(
             / np.maximum(np.nan_to_num(np.abs(limit), posinf=1.0), typical)
             for outwards, limit in ((-1, lower), (1, upper))
         ]
-        return np.nan_to_num(np.maximum(np.maximum(*shares) + aim, 0), nan=10.0)
+        # A few vast breaches, behind a pressure that has collapsed, must not drown the rest.
+        return np.arcsinh(np.nan_to_num(np.maximum(np.maximum(*shares) + aim, 0), nan=100.0))
 
     is_ratio = np.array([each.kind == "ratio" for each in variables], dtype=float)
 
