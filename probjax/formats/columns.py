@@ -85,6 +85,34 @@ def read_records(
     return found
 
 
+def joined(table: Table, further: Table, known: Vocabulary) -> Table:
+    """A table with the columns of a further one, whose rows have some of its names."""
+
+    def name_columns(each: Table) -> list[int]:
+        return [at for at, h in enumerate(each.header) if (known.read(h) or ("",))[0] == "name"]
+
+    table, further = (
+        t.with_units_row() if _has_units_row(t, known) else t for t in (table, further)
+    )
+    keys, by_name = name_columns(further), {}
+    rows = {row[at]: n for at in name_columns(table)[::-1] for n, row in enumerate(table.rows)}
+    names, added = Names("node", rows), [at for at in range(len(further.header)) if at not in keys]
+    for number, row in enumerate(further.rows):
+        try:
+            at = rows[names.find(row[keys[0]])]
+        except InputError as error:
+            raise further.error(number, str(error)) from None
+        if at in by_name:
+            raise further.error(number, f"{row[keys[0]]!r} has a second row. Keep one.")
+        by_name[at] = [row[column] for column in added]
+    return replace(
+        table,
+        source=f"{table.source} with {further.source.rpartition(', ')[2]}",
+        header=[*table.header, *(further.header[at] for at in added)],
+        rows=[[*row, *by_name.get(at, [""] * len(added))] for at, row in enumerate(table.rows)],
+    )
+
+
 def _has_units_row(table: Table, known: Vocabulary) -> bool:
     read = [(known.read(h), cell) for h, cell in zip(table.header, table.rows[0], strict=True)]
     cells = [(known.units[heading.column], cell) for heading, cell in read if heading]

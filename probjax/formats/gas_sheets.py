@@ -27,17 +27,21 @@ LOAD_SHEET = re.compile("load|demand|consum|histor|record|offtake|last|verbrauch
 
 
 class Sheets(NamedTuple):
-    """Paths for `read_table`, by what their headers show. `others` may hold a record of loads."""
+    """Paths for `read_table`, by what their headers show. `others` may hold a record of loads.
+
+    `columns` has, for each of `nodes`, those beside the names.
+    """
 
     nodes: list[str]
     arcs: list[str]
     loads: list[str]
     others: list[str]
+    columns: dict[str, set[str]]
 
 
 def sort_sheets(files: Iterable[FilePath], encoding: str | None) -> Sheets:
     """The likeliest table of nodes comes first."""
-    found, merit = Sheets([], [], [], []), {}
+    found, merit = Sheets([], [], [], [], {}), {}
     for file in files:
         for path, header in headers(file, _is_known, encoding).items():
             of_arcs = {heading.column for heading in map(ARC_WORDS.read, header) if heading}
@@ -51,6 +55,7 @@ def sort_sheets(files: Iterable[FilePath], encoding: str | None) -> Sheets:
             elif is_named or of_nodes - {"name", "load", "kind"}:
                 found.nodes.append(path)
                 merit[path] = is_named, len(of_nodes)
+                found.columns[path] = of_nodes - {"name"}
             else:
                 (found.others if is_dated else found.loads).append(path)
     found.nodes.sort(key=merit.__getitem__, reverse=True)
@@ -60,14 +65,28 @@ def sort_sheets(files: Iterable[FilePath], encoding: str | None) -> Sheets:
     return found
 
 
-def node_sheet(file: FilePath, sheets: Sheets) -> str:
+def node_sheets(file: FilePath, sheets: Sheets) -> list[str]:
+    """The list of nodes, and then any sheet that adds other columns to it, such as limits."""
     if not sheets.nodes:
         raise InputError(
             f"{file} has no sheet of nodes. Add one called Nodes, with a column Node or Name."
         )
-    named = [path for path in sheets.nodes if _NODE_SHEET.search(title(path))]
+    first, *rest = sheets.nodes
+    seen, further = set(sheets.columns.get(first, ())), []
+    for path in rest:
+        if seen.isdisjoint(sheets.columns[path]):
+            seen |= sheets.columns[path]
+            further.append(path)
+    rivals = [path for path in sheets.nodes if path not in further]
+    named = [path for path in rivals if _NODE_SHEET.search(title(path))]
     exact = [path for path in named if _NODE_SHEET.fullmatch(title(path).removesuffix("s"))]
-    return _one(file, exact or named or sheets.nodes, sheets.nodes, "nodes")
+    for path in rivals[1:] if len(named) == 1 else ():
+        if limits := [c for c in sheets.columns[path] - seen if c.endswith(("_min", "_max"))]:
+            raise InputError(
+                f"{describe(path)} has a {limits[0]}, but repeats other columns of "
+                f"{describe(first)}. Move that limit there, or hide the sheet."
+            )
+    return [_one(file, exact or named or rivals, rivals, "nodes"), *further]
 
 
 def load_sheet(file: FilePath, sheets: Sheets) -> str | None:

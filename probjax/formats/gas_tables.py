@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from probjax.errors import InputError
 from probjax.formats import gas_doubts, gas_sheets
 from probjax.formats.assumed import is_gauge
-from probjax.formats.columns import TOTAL, Records, read_records
+from probjax.formats.columns import TOTAL, Records, joined, read_records
 from probjax.formats.gas_rows import build_arcs, build_nodes, in_row
 from probjax.formats.headings import ARC_WORDS, NODE_WORDS, Vocabulary
 from probjax.formats.names import Names, keyword
@@ -71,16 +71,26 @@ def read_with_units(
 
     if pipes is None and not is_workbook(nodes):
         raise InputError(f"{describe(nodes)} is no .xlsx workbook. Give a table of pipes too.")
-    pipes = split_sheet(nodes)[0] if pipes is None else pipes
+    if pipes is None:  # A sheet that is named settles its own part, and the rest is looked for.
+        pipes = book = split_sheet(nodes)[0]
+        named = None if is_whole(nodes) else gas_sheets.sort_sheets([nodes], None)
+        if named and named.arcs:
+            nodes, pipes = book, nodes
+        elif named and gas_sheets.LOAD_SHEET.search(gas_sheets.title(str(nodes))):
+            nodes, loads = book, nodes if named.nodes else loads
+    further = []
     if is_whole(nodes):
         sheets = gas_sheets.sort_sheets([nodes], None)
         loads = gas_sheets.load_sheet(nodes, sheets) if loads is None else loads
-        nodes = gas_sheets.node_sheet(nodes, sheets)
+        nodes, *further = gas_sheets.node_sheets(nodes, sheets)
+    node_table = read(nodes, NODE_WORDS, "the column 'name'")
+    for sheet in further:
+        node_table = joined(node_table, read(sheet, NODE_WORDS, "the column 'name'"), NODE_WORDS)
     arcs: Any = [(pipes, "pipe")]
     if is_whole(pipes):
         arcs = gas_sheets.arc_sheets(pipes, gas_sheets.sort_sheets([pipes], None)).items()
     return network_from_tables(
-        read(nodes, NODE_WORDS, "the column 'name'"),
+        node_table,
         [(read(each, ARC_WORDS, "the columns 'from' and 'to'"), kind) for each, kind in arcs],
         None if loads is None else read(loads, NODE_WORDS, "the columns 'name' and 'load'"),
         gas,
@@ -111,17 +121,10 @@ def network_from_tables(
         for row, fields in enumerate(records.rows):
             with in_row(records.table, row):
                 fields["from"], fields["to"] = names.find(fields["from"]), names.find(fields["to"])
+    _check_connected(nodes, [records for records, _ in arcs])
     unit = _make_absolute(nodes, [records for records, _ in arcs], gauge, is_in_study)
     built_nodes, pressure = build_nodes(nodes)
     built_arcs, settings = build_arcs(arcs)
-    touched = {name for arc in built_arcs for name in (arc.start, arc.end)}
-    for row, node in enumerate(built_nodes):
-        if node.name not in touched:
-            if TOTAL.fullmatch(keyword(node.name)):
-                remedy = "This row is a total or a summary. Remove it."
-            else:
-                remedy = "Add one, or remove this."
-            raise nodes.table.error(row, f"No pipe leads to {node.name!r}. {remedy}")
     try:
         network = Network(built_nodes, built_arcs, gas, Operation(pressure, **settings))
     except InputError as error:
@@ -148,6 +151,15 @@ def _add_loads(nodes: Records, loads: Records, names: Names) -> None:
                 message = f"{loads.table.source} gives this node another load. Keep one of the two."
                 raise nodes.table.error(row, message)
             fields["load"] = load
+
+
+def _check_connected(nodes: Records, arcs: list[Records]) -> None:
+    touched = {row[end] for records in arcs for row in records.rows for end in ("from", "to")}
+    for row, fields in enumerate(nodes.rows):
+        if (name := fields["name"]) not in touched:
+            is_total = TOTAL.fullmatch(keyword(name.strip(":")))
+            remedy = "It is a total. Remove this row." if is_total else "Add one, or remove this."
+            raise nodes.table.error(row, f"No pipe leads to {name!r}. {remedy}")
 
 
 def _warn_of_missing_heights(nodes: Records) -> None:

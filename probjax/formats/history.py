@@ -155,7 +155,9 @@ def _units(table: Table, stated: dict[int, str], given: Unit | None, gas: Gas) -
 def _labels(table: Table, used: set[int], unrecorded: list[Node]) -> tuple[str, ...]:
     """The rows' names. Of the other columns, none may be a node that is misspelt."""
     others = [index for index in range(len(table.header)) if index not in used]
-    named = [index for index in others if is_label(table.header[index])]
+    # Numbers without a heading count the rows if they come first, and are otherwise a lost load.
+    headed = [at for at in others if table.header[at] or not (at and table.is_numeric(at))]
+    named = [index for index in headed if is_label(table.header[index])]
     exits = [node.name for node in unrecorded if node.kind == "exit"]
     by_spelling = {folded(node.name): node.name for node in unrecorded}
     for index in others:

@@ -9,6 +9,7 @@ from typing import Any
 
 from probjax.errors import InputError
 from probjax.formats.text import FilePath, read_text
+from probjax.formats.workbook import is_workbook, split_sheet
 
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 32
@@ -31,6 +32,8 @@ _ADVICE = (
 
 def read_toml(path: FilePath) -> dict[str, Any]:
     """The tables of a TOML file."""
+    if is_workbook(path):
+        raise InputError(f"{path} is not a study file (TOML). Write one with: probjax init {path}")
     text = read_text(path, max_bytes=MAX_BYTES)
     text = _STRING_OR_ODD_SPACE.sub(lambda match: match[1] or " ", text)
     _check_depth(text, path)
@@ -44,11 +47,12 @@ def read_toml(path: FilePath) -> dict[str, Any]:
 
 def quoted_path(file: Path, destination: Path) -> str:
     """The way to `file` from the folder of `destination`."""
+    file, sheet = split_sheet(file)
     try:
         path = Path(os.path.relpath(file.resolve(), destination.parent.resolve()))
     except ValueError:  # On another drive.
         path = file.resolve()
-    return quoted(path.as_posix())
+    return quoted(path.as_posix() + ("" if sheet is None else f"#{sheet}"))
 
 
 def quoted(text: str) -> str:

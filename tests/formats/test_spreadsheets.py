@@ -149,6 +149,12 @@ def test_sheets_of_valves_and_of_nominal_loads(grid):
     np.testing.assert_allclose(network.load, [0, 0.001, 0.01])
 
 
+def test_a_sheet_of_limits_is_joined_to_the_nodes(grid):
+    limits = [["Node", "Min pressure (mbar)"], [3, 22], [2, 22]]
+    nodes = [row[:3] + row[4:] for row in NODES]
+    assert grid(Nodes=nodes, Limits=limits).nodes == grid().nodes
+
+
 @pytest.mark.parametrize(
     ("cell", "message"),
     [("=B2/2", "row 4.*formula has no saved value"), ("#REF!", "'#REF!' is not a finite number")],
