@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from probjax.errors import InputError, unknown
 from probjax.estimators.verification import Verification
 from probjax.plot import placement
+from probjax.plot.marks import Marks, draw_marks, mark_area, marks_of
 from probjax.plot.style import BLUE, GREY, INK, Axes, axis, literal, matplotlib
 from probjax.studies.registry import layout_of
 from probjax.studies.results.layout import Layout
+from probjax.studies.results.own_units import OwnUnits
 from probjax.studies.results.result import Result, Simulation
 
 Values = str | ArrayLike | Mapping[str, float] | Verification | None
@@ -40,6 +42,8 @@ def network(
 ) -> Axes:
     """Draw a network. A small one has all its names, and a large one those that stand out.
 
+    The map of an optimum marks what was decided, and where a limit binds.
+
     Args:
         subject: A gas or water network, or the result of a study.
         values: What colours the nodes: one number for each, a dictionary by name, or a
@@ -64,7 +68,9 @@ def network(
     )
     ax.add_collection(lines)
     _draw_nodes(ax, layout, points, area, colouring._replace(label=label or colouring.label))
-    _draw_stations(ax, layout, points[ends].mean(axis=1), area)
+    marks, places = marks_of(subject), np.vstack([points, points[ends].mean(axis=1)])
+    draw_marks(ax, marks, places, area)
+    _draw_stations(ax, layout, places[len(points) :], area)
     ax.set_aspect("equal", adjustable="datalim")
     # Room for names. An equal aspect would eat up a margin, but not the data's own limits.
     room = 0.07 * max(width, height)
@@ -76,7 +82,7 @@ def network(
     else:
         ax.set(xticks=[], yticks=[], xlabel="schematic: the network has no coordinates")
     ax.spines[:].set_color("#D9D9D9")
-    _write_names(ax, layout, points, area, colouring)
+    _write_names(ax, layout, places, area, colouring, marks)
     return ax
 
 
@@ -105,17 +111,19 @@ def _of_result(
     if isinstance(result, Result) and quantity == "risk":
         when = "" if result.hours is None else ", in the worst hour"
         return _Colouring(_by_node(names, result.risk), f"risk of breaking a limit{when}", True)
-    values, when = state.values[quantity], ""
+    (values, unit), when = OwnUnits(result).of_state(state, quantity), ""
     if state.hours is not None:
         at = -1 if hour is None else int(np.abs(np.subtract(state.hours, hour)).argmin())
         values, when = (
             {name: row[at] for name, row in values.items()},
             f" at hour {state.hours[at]:g}",
         )
-    return _Colouring(_by_node(names, values), f"{quantity}{when} ({state.units[quantity]})")
+    return _Colouring(_by_node(names, values), f"{quantity}{when} ({unit})")
 
 
 def _by_node(names: list[str], values: Any) -> np.ndarray:
+    if hasattr(values, "to_dict") and {str(each) for each in values.index} <= set(names):
+        values = values.to_dict()  # A pandas series.
     if isinstance(values, Mapping):
         given, known = {str(name): value for name, value in values.items()}, set(names)
         for name in given:
@@ -182,10 +190,10 @@ def _draw_stations(ax: Axes, layout: Layout, middles: np.ndarray, area: float) -
     node_kinds, arc_kinds = (
         np.array([each.kind for each in part]) for part in (layout.nodes, layout.arcs)
     )
-    legend = {kind: mark for kind, mark in _NODE_MARKS.items() if kind in node_kinds}
+    kinds = {kind: mark for kind, mark in _NODE_MARKS.items() if kind in node_kinds}
     for kind, mark in _ARC_MARKS.items():
         if 0 < np.sum(arc_kinds == kind) <= _MOST_ARC_MARKS:
-            legend[kind] = mark
+            kinds[kind] = mark
             face = "white" if len(layout.nodes) <= _ALL_NAMED else "none"
             style = {"facecolors": face, "edgecolors": INK, "linewidths": 0.7, "zorder": 3.5}
             ax.scatter(*middles[arc_kinds == kind].T, s=max(0.7 * area, 22), marker=mark, **style)
@@ -193,43 +201,49 @@ def _draw_stations(ax: Axes, layout: Layout, middles: np.ndarray, area: float) -
         matplotlib("lines").Line2D(
             [], [], ls="", marker=mark, mfc="white", mec=INK, label=kind.replace("_", " ")
         )
-        for kind, mark in legend.items()
+        for kind, mark in kinds.items()
     ]
-    if handles:
-        ax.legend(handles=handles, fontsize=_FONT, framealpha=0.7, edgecolor="none")
+    if handles := handles + ax.get_legend_handles_labels()[0]:
+        # Above the map, where it hides no node.
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.3, "ncols": 5}
+        legend = ax.legend(handles=handles, fontsize=_FONT, frameon=False, **place)
+        for handle in legend.legend_handles[len(kinds) :]:
+            handle.set_sizes([55])  # pyright: ignore[reportAttributeAccessIssue, reportOptionalMemberAccess]
 
 
 def _write_names(
-    ax: Axes, layout: Layout, points: np.ndarray, area: float, colouring: _Colouring
+    ax: Axes, layout: Layout, places: np.ndarray, area: float, colouring: _Colouring, marks: Marks
 ) -> None:
-    values = colouring.values
+    values, points = colouring.values, places[: len(layout.nodes)]
     order = np.argsort(-values if colouring.is_risk else values)
     if len(points) > _ALL_NAMED and colouring.is_risk:
         order = order[: min(np.sum(values > 0), _MOST_NAMED)]
     elif len(points) > _ALL_NAMED:
         order = order[np.isfinite(values[order])]
         order = np.concatenate([order[:1], order[-1:]])
+    order = order[~np.isin(order, list(marks.captions))]
     if area < _RINGED_BELOW:
         ax.scatter(*points[order].T, s=60, facecolors="none", edgecolors=INK, lw=0.8, zorder=4)
     box = ax.get_position()
     size = np.array([box.width, box.height]) * ax.figure.bbox.size * 72 / ax.figure.dpi
-    on_paper = points / (1.16 * np.ptp(points, axis=0) / size).max()
+    on_paper = places / (1.16 * np.ptp(points, axis=0) / size).max()
     ends = on_paper[placement.arc_ends(layout)]
     along = [share * ends[:, 0] + (1 - share) * ends[:, 1] for share in np.linspace(0, 1, 21)]
-    names = {int(node): layout.nodes[node].name[:40] for node in order}
-    gap = max(area, 45) ** 0.5 / 2 + 2.5
+    names = marks.captions | {int(node): layout.nodes[node].name[:40] for node in order}
+    gap = (mark_area(area) if marks.captions else max(area, 45)) ** 0.5 / 2 + 2.5
     halo = matplotlib("patheffects").withStroke(linewidth=2.5, foreground="white")
     for node, offset in placement.name_offsets(
         on_paper, names, _FONT, gap, np.vstack(along)
     ).items():
         ax.annotate(
             literal(names[node]),
-            tuple(points[node]),
+            tuple(places[node]),
             tuple(offset),
             textcoords="offset points",
             ha="center",
             va="center",
             fontsize=_FONT,
+            fontweight="bold" if node in marks.captions else "normal",
             color=INK,
             path_effects=[halo],
             zorder=4,

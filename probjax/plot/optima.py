@@ -1,6 +1,7 @@
 """What reliability costs, and how a search went."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,14 +9,16 @@ from numpy.typing import ArrayLike
 from probjax.errors import InputError
 from probjax.optimize.solution import Solution
 from probjax.plot.style import BLUE, RED, Axes, axis, finish, literal
+from probjax.studies.results.own_units import OwnUnits
 from probjax.studies.results.result import Result
+from probjax.studies.results.summary import objective_name
 
 _LEAST_SHOWN = 1e-10
 
 
 def cost(
-    levels: ArrayLike,
-    solutions: Solution | Sequence[Solution | Result],
+    levels: ArrayLike | Result,
+    solutions: Solution | Sequence[Solution | Result] | None = None,
     *,
     label: str = "objective",
     ax: Axes | None = None,
@@ -23,14 +26,23 @@ def cost(
     """The optimum against the level. The axis is a logit, which spreads out the high levels.
 
     Args:
-        levels: Between 0 and 1.
+        levels: Between 0 and 1. Or, with nothing else, the result of `Study.run(levels=...)`.
         solutions: One for each level: a list, or a batch from `jax.vmap`. A level without an
             optimum is marked, and gets no cost.
         label: Of the objective, with its unit.
         ax: Where to draw.
     """
-    listed = solutions if isinstance(solutions, Sequence) else [solutions]
-    costs = np.hstack([np.asarray(each.objective, dtype=float) for each in listed])
+    listed: Any = solutions if isinstance(solutions, Sequence) else [solutions]
+    if isinstance(levels, Result) and levels.costs:
+        units, listed = OwnUnits(levels), levels.costs
+        shown = [units.objective(levels, each.objective, each.decision) for each in listed]
+        if label == "objective":
+            label = literal(objective_name(levels) + (f" ({shown[0][1]})" if shown[0][1] else ""))
+        levels, costs = [each.level for each in listed], np.array([each for each, _ in shown])
+    elif isinstance(levels, Result) or solutions is None:
+        raise InputError("Give levels and a solution for each, or Study.run(levels=...).")
+    else:
+        costs = np.hstack([np.asarray(each.objective, dtype=float) for each in listed])
     solved = np.hstack([np.asarray(each.success) for each in listed])
     levels = np.atleast_1d(np.asarray(levels, dtype=float))
     if levels.shape != costs.shape or not np.all((levels > 0) & (levels < 1)):

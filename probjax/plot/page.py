@@ -3,22 +3,24 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
-from probjax.display import Table, as_html, escaped, first, number
+from probjax.display import Table, as_html, escaped, more
 from probjax.errors import InputError
 from probjax.formats.text import FilePath
 from probjax.formats.writing import check_writable, write_text
 from probjax.plot.charts import chart
 from probjax.plot.maps import network
+from probjax.plot.optima import cost
 from probjax.plot.style import Axes, matplotlib
 from probjax.plot.times import risk_over_time
 from probjax.studies.results import summary
+from probjax.studies.results.answer import answer, audited, basis, doubts
 from probjax.studies.results.result import Result
 
-_MOST_LIMITS, _MOST_DRIVERS = 15, 10
+_MOST_DETAILS, _MOST_LIMITS, _MOST_DRIVERS, _MOST_INPUTS = 60, 15, 10, 12
 
 _PAGE = """<!doctype html>
 <html lang="en">
@@ -32,15 +34,40 @@ _PAGE = """<!doctype html>
 body {{ font: 15px/1.5 system-ui, sans-serif; color: #262626; background: white;
   max-width: 52rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word; }}
 h1 {{ font-size: 1.5rem; }}
-h2 {{ font-size: 1.15rem; margin: 2rem 0 .3rem; break-after: avoid; }}
-table {{ border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums;
-  display: block; overflow-x: auto; }}
+h2 {{ font-size: 1.15rem; margin: 1.8rem 0 .3rem; break-after: avoid; }}
+.wide {{ overflow-x: auto; }}
+table {{ border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums; }}
 th, td {{ padding: .2rem 1.2rem .2rem 0; border-bottom: 1px solid #e3e3e3; vertical-align: top; }}
-img {{ max-width: 100%; height: auto; }}
-.verdict, .warning {{ padding: .6rem 1rem; border-left: 5px solid #0072B2; background: #eef5fa; }}
-.verdict {{ font-size: 1.1rem; }}
+th:last-child, td:last-child {{ padding-right: 0; }}
+td[style$=right] {{ white-space: nowrap; }}
+img {{ display: block; width: 100%; height: auto; }}
+dl {{ display: grid; grid-template-columns: max-content 1fr; gap: .3rem 1.2rem; margin: .6rem 0; }}
+dt {{ font-weight: 600; }}
+dd {{ margin: 0; min-width: 0; }}
+.verdict, .warning {{ padding: .6rem 1rem; margin: .8rem 0; border-left: 5px solid #0072B2;
+  background: #eef5fa; print-color-adjust: exact; }}
+.verdict strong {{ display: block; font-size: 1.2rem; line-height: 1.35; margin-bottom: .3rem; }}
 .warning {{ border-color: #D55E00; background: #fdf2ea; }}
 .note, footer {{ color: #595959; font-size: .88rem; }}
+.note {{ margin: .3rem 0; }}
+footer dl {{ grid-template-columns: fit-content(35%) 1fr; overflow-wrap: anywhere; }}
+.sign {{ display: grid; grid-template-columns: 1fr 1fr; gap: 0 2rem; }}
+.sign p {{ border-top: 1px solid; margin-top: 3rem; }}
+@media screen and (max-width: 36rem) {{
+  body {{ margin: 1rem auto; }}
+  table {{ font-size: .85rem; }}
+  th, td {{ padding-right: .5rem; }}
+  td[style$=right] {{ white-space: normal; }}
+  dl, footer dl, .sign {{ display: block; }}
+  dd {{ margin-bottom: .5rem; }}
+}}
+@page {{ margin: 18mm; }}
+@media print {{
+  body {{ font-size: 10pt; margin: 0; padding: 0; max-width: none; }}
+  section, footer, tr, .warning {{ break-inside: avoid; }}
+  .wide {{ overflow: visible; }}
+  img {{ width: 88%; margin: auto; }}
+}}
 </style>
 </head>
 <body>
@@ -69,81 +96,124 @@ def report(result: Result, path: FilePath) -> None:
 
 
 def _parts(result: Result) -> Iterator[str]:
-    yield _verdict(result)
+    headline, rest = answer(result)
+    is_doubtful = doubts(result) or not result.success
+    yield (
+        f'<p class="verdict{" warning" if is_doubtful else ""}">'
+        f"<strong>{escaped(headline).replace(' %', '&nbsp;%')}</strong> {escaped(rest)}</p>"
+    )
     yield from (_paragraph("warning", f"Warning: {text}") for text in result.warnings)
     if result.optimization is not None:
-        yield "<h2>Decision</h2>" + as_html([summary.status(result), summary.decision(result)])
+        status = "" if result.success else as_html([summary.status(result)])
+        yield _section(
+            "Decision",
+            status,
+            _table(summary.decision(result), "Setting" if result.success else None),
+        )
     if result.conflicts:
-        yield "<h2>Why</h2>" + as_html([summary.conflicts(result, _MOST_LIMITS)])
-    yield "<h2>Probability</h2>" + as_html([summary.figures(result)])
-    yield _paragraph(
-        "note",
-        "The verified probability is counted on samples that no earlier step has seen. Its "
+        yield _section("What stands in the way", _table(summary.conflicts(result, _MOST_LIMITS)))
+    yield _section("What this rests on", _topics(basis(result)))
+    yield from _probabilities(result)
+    yield from _risks(result)
+    yield from _states(result)
+    lines = (_paragraph("note", f"{role}: name, date") for role in ("Prepared by", "Approved by"))
+    yield _section("Signatures", f'<div class="sign">{"".join(lines)}</div>')
+    yield f"<footer><h2>To repeat this</h2>{_topics(_provenance(result))}</footer>"
+
+
+def _probabilities(result: Result) -> Iterator[str]:
+    yield _section(
+        "Probability",
+        _topics({row[0]: row[1] for row in summary.figures(result).rows}),
+        note="The verified probability is counted on samples that no earlier step has seen. Its "
         "interval covers the error of sampling, and not errors in the network's data or in the "
         "model of the uncertainty.",
     )
     if result.audit:
-        yield "<h2>Audit</h2>" + as_html([summary.audit(result)])
-        yield _paragraph(
-            "note",
-            "The same decision, counted again under one stricter assumption at a time. An audit "
-            "warns if its interval lies below the verified one, and its risk is a fifth larger.",
+        yield _section(
+            "Audit",
+            _topics({each.name.replace("_", " "): audited(each) for each in result.audit}),
+            note="The same decision, counted again under one stricter assumption at a time. An "
+            "audit warns if its interval lies below the verified one, and its risk is a fifth "
+            "larger.",
         )
-    yield "<h2>Limits</h2>" + as_html([summary.limits(result, _MOST_LIMITS)])
-    if result.optimization is not None:
-        yield _paragraph("note", "A limit binds if relaxing it would improve the optimum.")
-    yield "<h2>Where the risk is</h2>"
-    yield _picture(partial(network, result, "risk"), "A map of the risk at each node")
-    yield _paragraph("note", "Grey nodes have no limit, or broke it in no sample.")
+    else:
+        reason = "It was left out" if result.audit is None else "No stricter assumption was counted"
+        yield _section("Audit", f"<p>{reason}, so the answer holds for the model above alone.</p>")
+    if result.costs:
+        yield _section(
+            "What a higher level costs",
+            _table(summary.costs(result)),
+            _picture(partial(cost, result), "The optimum against the level", 3.2),
+            note="Each level has its own optimum, verified on fresh samples but not audited.",
+        )
+
+
+def _risks(result: Result) -> Iterator[str]:
+    is_decided = result.optimization is not None
+    yield _section(
+        "Limits",
+        _table(summary.limits(result, _MOST_LIMITS)),
+        note="A limit binds if relaxing it would improve the optimum." if is_decided else "",
+    )
+    yield _section(
+        "Where the risk is",
+        _picture(partial(network, result, "risk"), "A map of the risk at each node"),
+        note="Grey nodes have no limit, or broke it in no sample.",
+    )
     if any(limit.risk_by_hour for limit in result.limits):
-        yield _picture(partial(risk_over_time, result), "The risk over time", 3.6)
+        picture = _picture(partial(risk_over_time, result), "The risk over time", 3.6)
+        yield _section("When the risk is", picture)
     if result.drivers:
-        yield "<h2>What drives the risk</h2>" + as_html([summary.drivers(result, _MOST_DRIVERS)])
-        yield _paragraph(
-            "note",
-            "Each input's share of the margin that the worst samples lose, and how far it is "
+        yield _section(
+            "What drives the risk",
+            _table(summary.drivers(result, _MOST_DRIVERS), "Input"),
+            note="Each input's share of the margin that the worst samples lose, and how far it is "
             "from its mean there, in standard deviations.",
         )
+
+
+def _states(result: Result) -> Iterator[str]:
     if result.state.status == "ok" and result.state.mapped:
         quantity = result.state.mapped[0]
-        yield "<h2>With every input at its mean</h2>"
-        yield _picture(partial(network, result, quantity), f"A map of the {quantity}")
-    yield as_html(summary.details(result.state, 60))
-    for each in result.charts:
-        yield f"<h2>{escaped(each.title)}</h2>"
-        yield _picture(partial(chart, each), escaped(each.title), 3.8)
-        yield _paragraph("note", each.note)
-    yield f"<footer><h2>To repeat this</h2>{as_html(_provenance(result))}</footer>"
-
-
-def _verdict(result: Result) -> str:
-    asked, (value, lower, upper) = result.optimization, summary.rounded(result.verified)
-    holds = f"all limits hold with probability {value} (95 % interval {lower} to {upper})."
-    doubted = [each for each in result.audit or () if each.warns]
-    for each in doubted:
-        holds += f" But {each.assumption}, that is only {summary.rounded(each)[0]}."
-    if asked is None:
-        return _paragraph(
-            "verdict warning" if doubted else "verdict", f"As the network is run, {holds}"
+        yield _section(
+            "With every input at its mean",
+            _picture(partial(network, result, quantity), f"A map of the {quantity}"),
         )
-    if not result.success:
-        text = f"No optimum was found for the level {asked.level:.10g}. At the last decision, "
-        return _paragraph("verdict warning", text + holds)
-    goal = f"{'greatest' if asked.maximize else 'least'} {asked.objective}"
-    amount = f"{number(result.objective)} {asked.unit}".rstrip()
-    text = f"The {goal} for the level {asked.level:.10g} is {amount}. There, {holds}"
-    is_doubtful = doubted or result.verified.upper < asked.level
-    return _paragraph("verdict warning" if is_doubtful else "verdict", text)
+    yield from map(_table, summary.details(result.state, _MOST_DETAILS))
+    for each in result.charts:
+        picture = _picture(partial(chart, each, result), each.title, 3.8)
+        yield _section(each.title, picture, note=each.note)
 
 
-def _provenance(result: Result) -> list[Table]:
+def _provenance(result: Result) -> dict[str, str]:
     known = result.provenance
     sampling = f"{known.estimator} on {known.samples:,} {known.points} points, seed {known.seed}"
-    versions = ", ".join(f"{name} {version}" for name, version in known.versions.items())
-    return [
-        Table(None, [("Sampling", f"{sampling}, {known.precision}"), ("Versions", versions)], "<<"),
-        Table(("Input", "SHA-256"), first(list(known.inputs.items())), "<<"),
-    ]
+    inputs = [(name, f"SHA-256 {digest}") for name, digest in known.inputs.items()]
+    left_out = more(len(inputs) - _MOST_INPUTS, ", in the JSON result")
+    return {
+        "Sampling": f"{sampling}, {known.precision}",
+        "Versions": ", ".join(f"{name} {version}" for name, version in known.versions.items()),
+        **dict(inputs[:_MOST_INPUTS]),
+        **dict(zip(["Further inputs"], left_out, strict=False)),
+    }
+
+
+def _section(title: str, *parts: str, note: str = "") -> str:
+    ending = _paragraph("note", note) if note else ""
+    return f"<section><h2>{escaped(title)}</h2>{''.join(parts)}{ending}</section>"
+
+
+def _table(table: Table, corner: str | None = None) -> str:
+    """The `corner` replaces a first heading that would repeat the section's."""
+    if corner and table.header:
+        table = table._replace(header=(corner, *table.header[1:]))
+    return f'<div class="wide">{as_html([table])}</div>'
+
+
+def _topics(topics: Mapping[str, str]) -> str:
+    pairs = (f"<dt>{escaped(name)}</dt><dd>{escaped(text)}</dd>" for name, text in topics.items())
+    return f"<dl>{''.join(pairs)}</dl>"
 
 
 def _paragraph(kind: str, text: str) -> str:
@@ -160,4 +230,5 @@ def _picture(draw: Callable[..., Axes], description: str, height: float = 5.6) -
         draw(ax=figure.subplots())
         figure.savefig(image, format="png", dpi=160, facecolor="white")
     data = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{description}" width="800" src="data:image/png;base64,{data}">'
+    source = f"data:image/png;base64,{data}"
+    return f'<img alt="{escaped(description)}" src="{source}">'

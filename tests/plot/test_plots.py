@@ -14,6 +14,8 @@ from scipy.stats import norm
 import probjax as pj
 from probjax.optimize.solution import KKT, Status
 from probjax.studies import read_result
+from probjax.studies.results.charts import Chart, Series
+from probjax.studies.results.records import OwnUnit
 from tests.cases import KEY, sample_itself
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
@@ -167,6 +169,34 @@ def test_a_report_is_self_contained_and_keeps_names_as_text(tmp_path):
     wanted = [f"at {HOSTILE}", f"Warning: {HOSTILE}", "binds", f"{result.verified.value:.4f}"]
     for words in (*wanted, *result.decision, result.drivers[0].name):
         assert words in page.text
+
+
+def test_a_report_opens_with_the_answer_and_says_what_it_rests_on(tmp_path):
+    result = replace(read_result(SAVED), own_units={"bar": OwnUnit("kPa", 0.01, gauge=True)})
+    pj.plot.report(result, tmp_path / "out.html")
+    text = Page((tmp_path / "out.html").read_text("utf-8")).text
+    gauge = 100 * (result.decision["pressure.in"] - 1.01325)
+    assert f"With a pressure of {gauge:.6g} kPa gauge at in, all limits hold at once in" in text
+    assert "sum of the variables" not in text
+    for topic in ("Model", "Uncertainty", "Limits counted", "Not counted", "Gauge,", "Audit"):
+        assert topic in text
+
+
+def test_a_map_marks_what_was_decided_and_what_binds(ax):
+    result = read_result(SAVED)
+    nodes = (replace(node, x=float(at), y=0.0) for at, node in enumerate(result.network.nodes))
+    pj.plot.network(replace(result, network=replace(result.network, nodes=tuple(nodes))), ax=ax)
+    marked = {each.get_label(): each.get_offsets().tolist() for each in ax.collections}
+    assert (marked["decided"], marked["a limit binds"]) == ([[0, 0]], [[1, 0]])
+    assert f"in: {result.decision['pressure.in']:.4g} bar" in [each.get_text() for each in ax.texts]
+
+
+def test_a_chart_is_drawn_in_the_studys_units(ax):
+    result = replace(read_result(SAVED), own_units={"bar": OwnUnit("mbar", 1e-3, gauge=True)})
+    series = Series("90 %", [0, 1], [1, 1], "band", [2, 2]), Series("", [0, 1], [1.01325, 1.11325])
+    pj.plot.chart(Chart("", "time", "pressure", series, "h", "bar", node="out"), result, ax=ax)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0, 100], atol=1e-9)
+    assert (ax.get_ylabel(), legend(ax)) == ("pressure (mbarg)", ["90 %"])
 
 
 def test_notebook_tables_have_names_and_no_markup_of_theirs():

@@ -17,6 +17,7 @@ class OwnUnits:
 
     def __init__(self, result: AnyRecord) -> None:
         self._units = result.own_units
+        self.pressure = self._units["bar"].symbol if "bar" in self._units else "bar"
         self._heights = {node.name: node.height for node in result.network.nodes}
         self._arcs = {arc.name: arc for arc in result.network.arcs}
         heights = set(self._heights.values())

@@ -27,6 +27,8 @@ _STATUSES = {
     "infeasible": "no decision was found that reaches the level. Check that a variable acts on "
     "the limits that fail most; else widen the bounds or the limits, or lower the level",
     "max_steps": "the steps ran out. Raise max_steps in [optimize]",
+    "unbounded": "the objective improves without end. Narrow the bounds of the variables",
+    "imprecise": "the search ended, but its risk could not be confirmed. Try more samples",
     "stalled": "no step helps, yet this is no optimum. Try more samples, or another start",
 }
 
@@ -87,7 +89,7 @@ def objective_name(result: RunRecord) -> str:
 
 
 def kind_name(variable: Variable) -> str:
-    """ "upper pressure limit" for `pressure_max`."""
+    """For people: `pressure_max` is an upper pressure limit."""
     quantity, _, end = variable.kind.rpartition("_")
     side = {"min": "lower", "max": "upper"}.get(end)
     return (f"{side} {quantity} limit" if side else variable.kind).replace("_", " ")
@@ -185,10 +187,14 @@ def _detail(value: Any) -> str:
 
 def drivers(result: RunRecord, most: int) -> Table:
     rows = [
-        (driver.name, f"{100 * driver.share:.1f} %", f"{driver.shift:+.2f} std")
+        (driver.name, _share(driver.share), f"{driver.shift:+.2f} std")
         for driver in result.drivers[:most]
     ]
     return Table(("What drives the risk", "share", "in the worst samples"), rows, "<>>")
+
+
+def _share(share: float) -> str:
+    return f"{100 * share:{'.1f' if share >= 1e-3 else '.1g'}} %"
 
 
 def _variable(variable: Variable, value: float, units: OwnUnits) -> tuple[str, ...]:
