@@ -1,5 +1,8 @@
 """Probabilistic constrained optimisation on flow networks."""
 
+from probjax import launch  # noqa: F401
+
+# isort: split
 from probjax import formats, gas, paper, plot, studies, water
 from probjax.errors import InputError
 from probjax.estimators.estimate import Estimate

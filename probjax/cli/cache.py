@@ -1,15 +1,23 @@
 """Compiled code, kept between runs where no other user can change it."""
 
 import os
+import re
 import stat
 import sys
+import time
 import warnings
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
 import jax
 
 MAX_BYTES = 512 * 2**20
+
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '(.*?)'")
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+# Seconds, on the coarsest file systems.
+_CLOCK_TICK = 2.0
 
 
 def use_cache(wanted: bool) -> None:
@@ -21,6 +29,7 @@ def use_cache(wanted: bool) -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
         prune(folder, MAX_BYTES)
+        remove_damaged(folder)
 
 
 def private_folder(choice: str) -> Path | None:
@@ -50,6 +59,40 @@ def prune(folder: Path, most_bytes: int) -> None:
             total += status.st_size
             if total > most_bytes:
                 entry.unlink()
+
+
+def remove_damaged(folder: Path) -> None:
+    """Check each entry once after it was written. JAX would never replace a damaged one."""
+    stamp, now = folder / "checked", time.time()
+    with suppress(OSError):
+        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        for entry in folder.glob("jit_*-cache"):
+            if entry.stat().st_mtime >= since and not _unpacks(entry.read_bytes()):
+                entry.unlink()
+        stamp.touch()
+        os.utime(stamp, (now, now - _CLOCK_TICK))
+
+
+def is_about_damage(warning: str) -> bool:
+    """If so, the entries that it may mean are removed, and the next run writes them anew."""
+    found, folder = _UNREADABLE.match(warning), jax.config.values["jax_compilation_cache_dir"]
+    if found is None or folder is None:
+        return False
+    with suppress(OSError):
+        for entry in Path(folder).glob("jit_*-cache"):
+            if entry.name.startswith(f"{found[1]}-"):
+                entry.unlink()
+    return True
+
+
+def _unpacks(content: bytes) -> bool:
+    if content.startswith(_ZSTANDARD):  # JAX prefers it where it is installed, and will tell.
+        return True
+    try:
+        zlib.decompress(content)
+    except zlib.error:
+        return False
+    return True
 
 
 def _user_cache() -> Path:

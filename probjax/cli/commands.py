@@ -4,28 +4,29 @@ import importlib
 import io
 import json
 import os
-import signal
 import sys
-import threading
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import jax
 
 from probjax import plot
-from probjax.cli.arguments import parser
-from probjax.cli.cache import use_cache
+from probjax.cli.arguments import as_flags, parser
+from probjax.cli.cache import is_about_damage, use_cache
 from probjax.cli.progress import progress
 from probjax.display import printable
 from probjax.errors import InputError
+from probjax.launch import interruptible
 from probjax.plot.page import check_report
 from probjax.studies import Result, Study
 from probjax.studies.results.files import check_destination
 from probjax.tuning import tune_process
 
 SUCCESS, NO_SOLUTION, BAD_INPUT = range(3)
+
+_OUT_OF_MEMORY = "The memory ran out. Close other programs, or make the study smaller."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,28 +37,37 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     jax.config.update("jax_enable_x64", True)
     tune_process()
+    worded = as_flags if arguments.command == "init" else str
     try:
-        with _plain_warnings():
+        with interruptible(), _plain_warnings(worded):
             use_cache(not arguments.no_cache)
             status = _COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
         return status
     except InputError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
-        if arguments.json:
-            print(json.dumps({"status": "bad_input", "error": str(error)}))
-        return BAD_INPUT
+        return _refuse(worded(str(error)), arguments)
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "memory" not in str(error).lower():
+            raise
+        return _refuse(_OUT_OF_MEMORY, arguments)
     except BrokenPipeError:
         # The reader, such as `head`, has left. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
 
 
+def _refuse(message: str, arguments: Namespace) -> int:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    if arguments.json:
+        print(json.dumps({"status": "bad_input", "error": message}))
+    return BAD_INPUT
+
+
 def _study(arguments: Namespace) -> int:
     report = getattr(arguments, "report", None)
     if report is not None:
         check_report(report)
-    with _interruptible(), _plain_warnings():  # Doubts about the files come before the long work.
+    with _plain_warnings():  # Doubts about the files come before the long work.
         study = Study(arguments.study)
     exports = [path for path in arguments.output if path.suffix.lower() in study.exports]
     results = [path for path in arguments.output if path not in exports]
@@ -65,7 +75,7 @@ def _study(arguments: Namespace) -> int:
         check_destination(path)
     for path in filter(None, [*arguments.output, report]):
         study.check_output(path)
-    with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
+    with progress(sys.stderr, arguments.quiet) as announce:
         if arguments.command == "simulate":
             announce("Simulating")
             result = study.simulate()
@@ -75,6 +85,7 @@ def _study(arguments: Namespace) -> int:
                 samples=arguments.samples,
                 progress=announce,
                 audit=not arguments.no_audit,
+                levels=arguments.levels,
             )
     try:
         for path in results:
@@ -94,24 +105,25 @@ def _study(arguments: Namespace) -> int:
 def _init(arguments: Namespace) -> int:
     from probjax.studies.starter import write_starter
 
-    with _interruptible(), progress(sys.stderr, arguments.quiet) as announce:
+    options = {key: getattr(arguments, key) for key in ("encoding", "decimal", "gauge", "unit")}
+    given = {key: value for key, value in options.items() if value is not None}
+    with progress(sys.stderr, arguments.quiet) as announce:
         announce("Looking at the network")
-        path = write_starter(arguments.files, arguments.output)
+        path = write_starter(arguments.files, arguments.output, **given)
     advice = f"Wrote {path}. Put in your own figures, then: probjax run {path}"
     print(json.dumps({"status": "ok", "study": str(path)}) if arguments.json else printable(advice))
     return SUCCESS
 
 
 def _paper(arguments: Namespace) -> int:
-    with _interruptible():
-        return importlib.import_module("probjax.cli.paper").run(arguments.json)
+    return importlib.import_module("probjax.cli.paper").run(arguments.json)
 
 
-_COMMANDS = {"init": _init, "simulate": _study, "run": _study, "paper": _paper}
+_COMMANDS = {"init": _init, "simulate": _study, "run": _study, "cost": _study, "paper": _paper}
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
+def _plain_warnings(worded: Callable[[str], str] = str) -> Iterator[None]:
     """Show each warning once, as one line, at the end of the block."""
     caught: list[warnings.WarningMessage] = []
     try:
@@ -122,18 +134,5 @@ def _plain_warnings() -> Iterator[None]:
             sys.stdout.flush()
     finally:
         for message in dict.fromkeys(str(warning.message) for warning in caught):
-            print(f"warning: {printable(message)}", file=sys.stderr)
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Let Ctrl-C end the process at once. Python's own handler waits for compiled code."""
-    is_main = threading.current_thread() is threading.main_thread()
-    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+            if not is_about_damage(message):
+                print(f"warning: {printable(worded(message))}", file=sys.stderr)

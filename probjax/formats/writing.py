@@ -8,6 +8,7 @@ from pathlib import Path
 
 from probjax.errors import InputError
 from probjax.formats.text import FilePath
+from probjax.launch import uninterrupted
 
 
 def check_writable(path: FilePath) -> None:
@@ -26,6 +27,7 @@ def write_text(path: FilePath, text: str) -> None:
     write_bytes(path, text.encode(errors="backslashreplace"))
 
 
+@uninterrupted()
 def write_bytes(path: FilePath, content: bytes) -> None:
     """Write beside the destination, then rename. A failure leaves the old file as it was."""
     check_writable(path)

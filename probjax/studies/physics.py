@@ -51,8 +51,11 @@ class Physics(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def starter(files: Sequence[Path], destination: Path) -> str | None:
-        """The tables of a first study, or None if these are not its kind of files."""
+    def starter(files: Sequence[Path], destination: Path, **options: Any) -> str | None:
+        """The tables of a first study, or None if these are not its kind of files.
+
+        `options` are the flags of `init` that were given.
+        """
 
     @staticmethod
     @abc.abstractmethod

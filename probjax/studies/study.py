@@ -5,7 +5,7 @@ import importlib.metadata
 import platform
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -126,6 +126,7 @@ class Study:
         samples: int | None = None,
         progress: Callable[[str], None] | None = None,
         audit: bool = True,
+        levels: Iterable[float] = (),
     ) -> Result:
         """Optimise, verify on fresh samples, and audit. Without `[optimize]`, nothing is decided.
 
@@ -134,6 +135,7 @@ class Study:
             samples: For the estimator, in place of the study's.
             progress: Called with a few words as each stage begins.
             audit: Whether to count the decision again under stricter assumptions.
+            levels: Also optimise and verify for each of these, as the result's `costs`.
         """
         settings = replace(
             self._settings,
@@ -141,6 +143,7 @@ class Study:
             samples=_override("samples", samples, self._settings.samples, 2, MAX_SAMPLES),
         )
         question = self._question(settings)
+        settings = replace(settings, levels=self._levels(levels))
         messages = list(self._warnings)
         with _collecting(messages), self._file.about():
             estimator = job.estimator_for(question, settings)
@@ -193,6 +196,16 @@ class Study:
         check_writable(path)
         if Path(path).exists() and any(map(Path(path).samefile, self.files)):
             raise InputError(f"{path} is an input of the study. Choose another output file.")
+
+    def _levels(self, levels: Iterable[float]) -> tuple[float, ...]:
+        levels = tuple(sorted(set(map(float, levels))))
+        if levels and self._settings.level is None:
+            raise self._file.error(
+                None, "There is no [optimize], so no level has a cost. Add it, with its variables."
+            )
+        if wrong := [level for level in levels if not 0 < level < 1]:
+            raise InputError(f"A level is {wrong[0]:g}. Give one between 0 and 1: 0.9 is 90 %.")
+        return levels
 
     def _own_units(self) -> dict[str, OwnUnit]:
         shown = self._file.source.measures.shown.items()

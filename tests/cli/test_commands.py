@@ -4,28 +4,17 @@ import os
 import subprocess
 import sys
 import time
+import zlib
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from probjax.cli import cache, commands, main, progress
+from probjax import waiting
+from probjax.cli import cache, progress
 from probjax.studies import Study, read_result
 from tests.studies.small import GAS, write
-
-
-@pytest.fixture
-def probjax(capsys, monkeypatch, tmp_path):
-    """Runs a command in this process, whose compiler settings other tests share."""
-    monkeypatch.setattr(commands, "use_cache", lambda wanted: None)
-    monkeypatch.setattr(commands, "tune_process", lambda: None)
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        status = main(list(map(str, arguments)))
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_the_bundled_study_in_a_process_of_its_own(tmp_path):
@@ -67,7 +56,9 @@ def test_no_solution_is_still_shown_and_saved(probjax, monkeypatch, outcome):
     result = replace(result, status=outcome, decision={"pressure.in": 80.0})
     monkeypatch.setattr(Study, "run", lambda *_, **__: result)
     status, out, _ = probjax("run", "-o", "out.json", "--report", "out.html")
-    assert "No optimum was found" in Path("out.html").read_text("utf-8")
+    assert f"No {'setting' if outcome == 'infeasible' else 'optimum'} was found" in Path(
+        "out.html"
+    ).read_text("utf-8")
     assert (status, read_result("out.json").status) == (1, outcome)
     assert f"Status: {outcome}: " in out
     assert "at its max" in out
@@ -157,3 +148,30 @@ def test_a_long_stage_is_repeated(monkeypatch):
         while stream.getvalue().count("Working") < 2 and time.monotonic() < deadline:
             time.sleep(0.001)
     assert stream.getvalue().count("Working") >= 2
+
+
+def test_a_bar_shows_the_time_left(monkeypatch):
+    now, stream = [0.0], io.StringIO()
+    for module in (progress, waiting):
+        monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    line = progress._Line(stream)
+    with waiting.listening(line):
+        line.begin("Counting")
+        for _ in waiting.steps(range(4)):
+            line.show()
+            now[0] += 60
+    assert (
+        stream.getvalue().splitlines()[2]
+        == "[ 60 s] Counting [#####---------------] about 3 min left"
+    )
+
+
+def test_a_damaged_entry_is_removed(tmp_path):
+    whole = zlib.compress(bytes(range(256)) * 9)
+    for name, content in (("whole", whole), ("cut", whole[:-9]), ("empty", b"")):
+        (tmp_path / f"jit_{name}-cache").write_bytes(content)
+    cache.remove_damaged(tmp_path)
+    assert [file.name for file in tmp_path.glob("jit_*")] == ["jit_whole-cache"]
+    (tmp_path / "jit_whole-cache").write_bytes(b"damaged later")
+    cache.remove_damaged(tmp_path)
+    assert not any(tmp_path.glob("jit_*"))

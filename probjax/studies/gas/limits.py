@@ -227,7 +227,8 @@ def _pressures(table: Section, network: Network, counts: np.ndarray) -> Quantity
             raise table.error(
                 key, "No limit of this kind counts. Remove it, or widen `nodes` or `sides`."
             )
-        tighter = (np.maximum, np.minimum)[side](values[side], table.number(key, least=0))
+        given = table.pressures(key, np.array([node.height for node in network.nodes]))
+        tighter = (np.maximum, np.minimum)[side](values[side], given)
         values[side] = np.where(members, tighter, values[side])
     values = np.where(counts & selected[None], values, UNLIMITED)
     values[0] = np.where(selected, np.maximum(values[0], 0), -np.inf)
@@ -273,7 +274,7 @@ def _velocities(table: Section, simulator: Simulator) -> Quantity:
     """The speed, whichever way the gas flows."""
     pipes, most = velocity_pipes(simulator), np.inf
     if "velocity_max" in table and not isinstance(table.raw("velocity_max"), dict):
-        most = table.number("velocity_max", above=0)
+        most = table.number("velocity_max", above=0, unit="m/s")
         if not pipes:
             raise table.error("velocity_max", "No pipe has a diameter. Remove this key.")
     return Quantity(

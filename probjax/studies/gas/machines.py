@@ -36,7 +36,7 @@ def read_machines(
         raise table.error("configuration", 'Give lines `station = "id"` under [gas.configuration].')
     with table.about("configuration"):
         named = {Names("station", stations).find(name): str(each) for name, each in named.items()}
-    ambient = table.number("ambient_temperature", None, least=200, most=340)
+    ambient = table.number("ambient_temperature", None, least=200, most=340, unit="K")
 
     def build(configuration: Mapping[str, str]) -> Machines:
         open_choices = (name for name in simulator.compressors if name not in configuration)

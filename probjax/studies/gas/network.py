@@ -54,9 +54,7 @@ def read_network(table: Section, encoding: str | None) -> Network:
     if is_gaslib:
         nomination = table.path("nomination") if "nomination" in table else None
         network = formats.read_gaslib(table.path("network"), nomination)
-        gas, own = change(network.gas), network.gas
-        if (gas.norm_density, gas.calorific_value) != (own.norm_density, own.calorific_value):
-            # Its volumes and powers are of the new gas.
+        if (gas := change(network.gas)) != network.gas:  # Its volumes are of the new gas.
             network = formats.read_gaslib(table.path("network"), nomination, gas=gas)
     elif not is_tables:
         network = formats.read_pandapipes(table.path("network"))
@@ -100,8 +98,8 @@ def _from_tables(table: Section, gas: Gas, encoding: str | None) -> TableNetwork
             raise table.error("loads", "The nodes are listed here. Give each its load.")
         nodes, pipes = _written(table, "nodes"), _written(table, "pipes")
         return network_from_tables(nodes, [(pipes, "pipe")], None, gas, gauge, is_in_study=True)
-    keys = ("network", "network") if "network" in table else ("nodes", "pipes")
-    nodes, pipes = map(table.path, keys)
+    nodes = table.path("network" if "network" in table else "nodes")
+    pipes = None if "network" in table else table.path("pipes")
     loads = table.path("loads") if "loads" in table else None
     decimal = table.choice("decimal", ".,", None)
     with table.about():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from probjax.errors import listed
 from probjax.formats.names import Names, keyword
 from probjax.gas import Network, Simulator, laws
 from probjax.gas.compressibility import COMPRESSIBILITY, check_law
-from probjax.studies.gas.network import is_pandapipes
+from probjax.studies.gas.network import height_of, is_pandapipes
 from probjax.studies.reading.section import Section
 from probjax.studies.reading.settings import read_variables
 from probjax.studies.results.records import Variable
@@ -112,7 +113,12 @@ def named_limits(table: Section, network: Network) -> dict[str, dict[str, float]
     names = {"node": Names("node", network.node_names), "arc": Names("arc", network.arc_names)}
     return {
         key: table.numbers(
-            key, names[element], least=0 if unit == "bar" else -np.inf, infinite=True
+            key,
+            names[element],
+            least=0 if unit == "bar" else -np.inf,
+            infinite=True,
+            unit=unit,
+            height=partial(height_of, network, key),
         )
         if key != "velocity_max" or isinstance(table.raw(key), dict)
         else {}
@@ -130,9 +136,13 @@ def _read_settings(
     nodes, arcs = Names("node", network.node_names), Names("arc", network.arc_names)
     own = {
         kind: table.numbers(
-            kind, nodes if kind in _AT_NODES else arcs, above=0 if kind in _POSITIVE else -np.inf
+            kind,
+            nodes if kind in _AT_NODES else arcs,
+            above=0 if kind in _POSITIVE else -np.inf,
+            unit=unit,
+            height=partial(height_of, network, kind),
         )
-        for kind in UNITS
+        for kind, unit in UNITS.items()
     }
     usual = {kind: getattr(network.operation, kind) for kind in _OPERATED}
     in_file = usual | {
@@ -142,10 +152,17 @@ def _read_settings(
     }
     known = named_limits(limits, network)
     known |= {kind: {**in_file.get(kind, {}), **own[kind]} for kind in UNITS}
+
+    def find(kind: str, typed: str) -> str:
+        return (nodes if kind in _AT_NODES else arcs).find(typed)
+
+    def unit_of(kind: str, typed: str) -> tuple[str, float]:
+        unit, target = _VARIABLE_UNITS[kind], find(kind, typed)
+        return unit, height_of(network, kind, target) if unit == "bar" else 0.0
+
     variables = []
-    for variable, row in read_variables(study, _VARIABLE_UNITS):
-        with row.about("name"):
-            target = (nodes if variable.kind in _AT_NODES else arcs).find(variable.target)
+    for variable, row in read_variables(study, _VARIABLE_UNITS, unit_of=unit_of):
+        target = find(variable.kind, variable.target)
         variable = _completed(variable, target, row, known[variable.kind])
         variables.append(variable)
         if variable.kind in _OPERATED:
@@ -165,8 +182,8 @@ def _completed(
     variable: Variable, target: str, row: Section, known: Mapping[str, float]
 ) -> Variable:
     kind = variable.kind
-    if kind in _POSITIVE:
-        row.number("min", above=0)
+    if kind in _POSITIVE and variable.min <= 0:
+        raise row.error("min", f"The value is {row.raw('min')!r}. Give a number above 0.")
     usual = known.get(target, _NEUTRAL.get(kind, variable.start))
     start = variable.start if "start" in row else min(max(usual, variable.min), variable.max)
     return replace(variable, name=f"{kind}.{target}", start=start, unit=_VARIABLE_UNITS[kind])

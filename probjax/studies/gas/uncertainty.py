@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from probjax.errors import listed
-from probjax.formats.history import History, nominations, read_history
+from probjax.formats.history import History, nominations, read_history_and_unit
 from probjax.formats.names import Names
 from probjax.gas import Network
 from probjax.studies.gas.network import read_nodes
@@ -24,6 +24,7 @@ _ROUGHNESS_KEYS = ("roughness_relative_std", "roughness_correlation")
 KEYS = (*_SPREAD_KEYS, *_HISTORY_KEYS, *_ROUGHNESS_KEYS, "model", "outage")
 
 
+_UNITS = {"relative_std": "", "std": "kg/s"}
 _FEWEST_TO_FORECAST = 30
 # Each takes a search. So many show a fifth that holds on 75 % of its days in place of 95 %.
 _ROLLING_DAYS = 120
@@ -134,12 +135,12 @@ def _deviations(
     deviations: dict[str, float] = {}
     for key in given:
         if by_name[key]:
-            values = table.numbers(key, Names("node", nominal), least=0)
+            values = table.numbers(key, Names("node", nominal), least=0, unit=_UNITS[key])
             _check_free(table, key, values, fixed)
             if by_name[given[0]] and (twice := [name for name in values if name in deviations]):
                 raise table.error(key, f"{listed(twice)} has a relative_std too. Keep one.")
         else:
-            values = dict.fromkeys(nodes, table.number(key, least=0))
+            values = dict.fromkeys(nodes, table.number(key, least=0, unit=_UNITS[key]))
         if key == "relative_std":
             if max(values.values(), default=0) > 1:
                 warnings.warn(
@@ -180,9 +181,11 @@ def _recorded(
         _refuse(table, ("unit", "decimal"), "Nominations state their own. Remove this key.")
         folder = table.text("history").rstrip("/\\")
         table.source.files |= {f"{folder}/{file.name}": file for file in nominations(path)}
-    unit, decimal = table.text("unit", "kg_per_s"), table.choice("decimal", ".,", None)
+    unit, decimal = table.text("unit", None), table.choice("decimal", ".,", None)
     with table.about("history"):
-        whole = read_history(path, network, unit=unit, encoding=encoding, decimal=decimal)
+        whole, stated = read_history_and_unit(path, network, unit, encoding, decimal)
+    if stated is not None:
+        table.source.measures.shown.setdefault("kg/s", stated)
     free = np.array([name not in fixed for name in whole.nodes], dtype=bool)
     nodes, rows = tuple(name for name in whole.nodes if name not in fixed), whole.loads[:, free]
     if not nodes or not np.ptp(rows, axis=0).any():
@@ -226,6 +229,6 @@ def _warn_of_gaps(network: Network, history: History, fixed: Collection[str]) ->
     if nominal and not recorded.min() / 1.5 < nominal < recorded.max() * 1.5:
         warnings.warn(
             f"The recorded loads are {recorded.mean() / nominal:.2g} times the nominal ones. "
-            "Check the history's `unit`.",
+            "Check the history's `unit`, which is kg/s unless the study or its header says.",
             stacklevel=2,
         )

@@ -1,7 +1,8 @@
 """The tables that all kinds of study share: `[optimize]` and `[sampling]`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 from probjax.errors import unknown
 from probjax.formats.names import keyword
@@ -16,7 +17,7 @@ MAX_SEED = 2**32 - 1
 
 @dataclass(frozen=True)
 class RunSettings:
-    """How a study is solved. What is None is left to the question."""
+    """How a study is solved. What is None is left to the question. `levels` are for its costs."""
 
     level: float | None
     max_steps: int
@@ -25,6 +26,7 @@ class RunSettings:
     points: str
     seed: int
     verify: int | None
+    levels: tuple[float, ...] = ()
 
 
 def optimize_table(study: Section, further: Iterable[str] = ()) -> Section:
@@ -33,9 +35,15 @@ def optimize_table(study: Section, further: Iterable[str] = ()) -> Section:
 
 
 def read_variables(
-    study: Section, kinds: Iterable[str], extra_keys: Iterable[str] = ()
+    study: Section,
+    kinds: Iterable[str],
+    extra_keys: Iterable[str] = (),
+    unit_of: Callable[[str, str], tuple[str, float]] = lambda kind, target: ("", 0.0),
 ) -> list[tuple[Variable, Section]]:
-    """Each variable `kind.target` of `[optimize]`, beside the table that it came from."""
+    """Each variable `kind.target` of `[optimize]`, beside the table that it came from.
+
+    `unit_of` gives the unit of its bounds, and the height for a gauge pressure.
+    """
     kinds, found = tuple(kinds), []
     keys = ("name", "min", "max", "start", "weight", *extra_keys)
     for row in optimize_table(study).tables("variables", keys):
@@ -44,10 +52,13 @@ def read_variables(
             raise row.error("name", str(unknown("kind of variable", kind, kinds)))
         if not target.strip():
             raise row.error("name", f'It does not say where. Write "{kind}.NAME".')
-        low, high = row.number("min"), row.number("max")
+        with row.about("name"):
+            unit, height = unit_of(keyword(kind), target.strip())
+        number = partial(row.number, unit=unit, height=height)
+        low, high = number("min"), number("max")
         if low > high:
             raise row.error(None, f"The bounds are crossed: min {low:g} > max {high:g}. Swap them.")
-        start = row.number("start", (low + high) / 2, least=low, most=high)
+        start = number("start", (low + high) / 2, least=low, most=high)
         name = f"{keyword(kind)}.{target.strip()}"
         found.append((Variable(name, low, high, start, row.number("weight", 1.0)), row))
     return found

@@ -9,6 +9,9 @@ import equinox as eqx
 import jax
 
 from probjax.compiling import with_options
+from probjax.memory import check_fits
+
+_SMALLER = "Give fewer `samples` in [sampling], or fewer limits, times or uncertain inputs."
 
 
 @contextmanager
@@ -30,6 +33,7 @@ class Compiled:
     def __init__(self, pool: Executor, function: Callable[..., Any]) -> None:
         self._pool, self._jitted = pool, with_options(function, quick_compile=True)
         self._versions: list[tuple[Any, Future]] = []
+        self._checked: set[Future] = set()
 
     def start(self, *example: Any) -> Future:
         """Begin to compile for arguments like these."""
@@ -43,7 +47,19 @@ class Compiled:
         return version
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.start(*arguments).result()(*arguments)
+        version = self.start(*arguments)
+        if version not in self._checked:
+            self._checked.add(version)
+            check_fits(_bytes_of(version.result()), "A stage of this run", _SMALLER)
+        return version.result()(*arguments)
+
+
+def _bytes_of(compiled: Any) -> int:
+    """As XLA has planned them. Other devices have memory of their own, which XLA checks."""
+    planned = getattr(compiled, "compiled", compiled).memory_analysis()
+    if planned is None or jax.default_backend() != "cpu":
+        return 0
+    return planned.temp_size_in_bytes + planned.output_size_in_bytes
 
 
 def compile_ahead(pool: Executor, function: Callable[..., Any], *example: Any) -> Compiled:

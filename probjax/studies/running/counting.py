@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from probjax.estimators.verification import Verification, backtest, verify
 from probjax.studies.question import Decision, Question
 from probjax.studies.running.ahead import Compiled
 from probjax.studies.running.optimum import Search
+from probjax.studies.running.pieces import merged, piece_sizes
+from probjax.waiting import steps
 
 
 class Count(NamedTuple):
@@ -49,10 +51,26 @@ class Counting:
         """A function that counts a decision on `samples`, unless the question brings its own."""
         if (at := question.at) is not None:
             return lambda x: self.prepare(at(x), samples)(x)
-        drawn = samples if question.fresh is None else question.fresh
-        rest = question.event, self.key, drawn, self.is_weighted
-        self._compiled.start(self.start, *rest)
-        return lambda x: Count(question, *jax.device_get(self._compiled(x, *rest)))
+        if question.fresh is not None:
+            pieces = [question.fresh]
+        else:
+            pieces = [samples] if self.is_weighted else piece_sizes(question, samples)
+        for drawn in (pieces[0], pieces[-1]):
+            self._compiled.start(self.start, question.event, self.key, drawn, self.is_weighted)
+
+        def count_one(x: np.ndarray, key: PRNGKeyArray, drawn: Any) -> Any:
+            return jax.device_get(self._compiled(x, question.event, key, drawn, self.is_weighted))
+
+        def count(x: np.ndarray) -> Count:
+            if len(pieces) == 1:
+                return Count(question, *count_one(x, self.key, pieces[0]))
+            total = limits = None
+            for at in steps(range(len(pieces))):
+                counts, limits = count_one(x, jax.random.fold_in(self.key, at), pieces[at])
+                total = counts if total is None else merged([total, counts])
+            return Count(question, cast(Verification, total), np.asarray(limits))
+
+        return count
 
 
 def _count(

@@ -1,7 +1,7 @@
 """The main job: optimise, verify on fresh samples, and audit."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any
@@ -19,17 +19,19 @@ from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.monte_carlo import MonteCarlo
 from probjax.estimators.probability import probability
 from probjax.estimators.spheric_radial import SphericRadial
+from probjax.optimize.minimize import check_resolution
 from probjax.studies.physics import Physics
 from probjax.studies.question import Question
 from probjax.studies.reading.settings import RunSettings
-from probjax.studies.results.records import Audited, Estimated
-from probjax.studies.running import assessment
+from probjax.studies.results.records import Audited, Cost, Estimated
+from probjax.studies.running import assessment, size
 from probjax.studies.running.ahead import compilers
 from probjax.studies.running.audit import enough_samples, prepare_audits
 from probjax.studies.running.conflicts import conflicts_at
-from probjax.studies.running.counting import Counting
+from probjax.studies.running.counting import Count, Counting
 from probjax.studies.running.optimum import Search
 from probjax.studies.running.survey import Survey
+from probjax.waiting import listening, steps
 
 Progress = Callable[[str], None]
 
@@ -51,7 +53,7 @@ def estimator_for(question: Question, settings: RunSettings) -> Estimator:
     if samples is None and settings.estimator in ("spheric_radial", "importance"):
         samples = question.samples // _AIMED_WORTH
     elif samples is None:
-        tail = 0.5 if settings.level is None else min(settings.level, 1 - settings.level)
+        tail = min(min(level, 1 - level) for level in (settings.level or 0.5, *settings.levels))
         samples = max(
             question.samples, min(2 ** int(_IN_TAIL / tail).bit_length(), _MOST_BY_DEFAULT)
         )
@@ -69,6 +71,9 @@ def run(
     """The computed fields of a `Result`."""
     record, samples = question.record, settings.verify or question.verify
     x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
+    size.check_samples(question, settings, estimator)
+    for level in settings.levels:
+        check_resolution(estimator, level)
     with compilers() as pool:
         progress("Compiling")
         counting = _counting(pool, x, physics, question, settings, estimator)
@@ -81,14 +86,18 @@ def run(
         replay = record and counting.prepare(replace(question, fresh=record.rows), 0)
         audits = physics.audits(settings) if with_audit else ()
         audit = prepare_audits(audits, counting, enough_samples(settings.level, samples))
+        pace = size.pace(question, max(samples, estimator.samples), survey, x)
         if search is None:
             progress(f"Estimating the probability on {estimator.samples:,} samples")
+            size.expect_passes(1, estimator.samples, pace)
             found = _evaluate(question.event, x, estimator, key)
         else:
             physics.prepare_state()
             progress(f"Optimising on {estimator.samples:,} samples")
+            size.expect_passes(size.USUAL_PASSES, estimator.samples, pace)
             x, found = search.run()
         progress("Verifying on fresh samples")
+        size.expect_passes(1, samples, pace)
         question, counts, limits = verify(x)
         found["verified"] = verified = assessment.verified_from(counts)
         if record and replay:
@@ -109,6 +118,9 @@ def run(
         if with_audit:
             progress("Auditing")
             found["audit"] = audit(x, verified)
+        if search is not None and settings.levels:
+            progress("Optimising for the other levels")
+            found["costs"] = _costs(found, search, verify, settings)
     return found | {
         "limits": assessment.limits_from(question, limits, counts, findings),
         "hours": None if question.hours is None else tuple(map(float, question.hours)),
@@ -132,22 +144,23 @@ def audit_only(
         return audit(x, assessment.verified_from(verify(x).counts))
 
 
-def at_levels(
-    physics: Physics, question: Question, settings: RunSettings, levels: Sequence[float]
-) -> Iterator[dict[str, Any]]:
-    """For each level: `status`, `decision`, `objective`, `optimization` and `verified`."""
-    x = np.array([variable.start for variable in physics.variables], jnp.result_type(float))
-    settings = replace(settings, level=max(levels, key=lambda level: abs(level - 0.5)))
-    with compilers() as pool:
-        counting = _counting(
-            pool, x, physics, question, settings, estimator_for(question, settings)
-        )
-        assert counting.search is not None
-        counting.search.start_compiling()
-        verify = counting.prepare(question, settings.verify or question.verify)
-        for level in levels:
-            x, found = counting.search.run(level)
-            yield found | {"verified": assessment.verified_from(verify(x).counts)}
+def _costs(
+    found: dict[str, Any],
+    search: Search,
+    verify: Callable[[np.ndarray], Count],
+    settings: RunSettings,
+) -> tuple[Cost, ...]:
+    """The optimum at each level, with the code that found the study's own."""
+    by_level = {settings.level: found}
+    for level in steps([each for each in settings.levels if each != settings.level]):
+        with listening(None), warnings.catch_warnings(action="ignore", category=UserWarning):
+            x, other = search.run(level)
+            by_level[level] = other | {"verified": assessment.verified_from(verify(x).counts)}
+    fields = ("status", "objective", "decision", "verified")
+    costs = (
+        Cost(level or 0.0, *(each[name] for name in fields)) for level, each in by_level.items()
+    )
+    return tuple(sorted(costs, key=lambda cost: cost.level))
 
 
 def _counting(

@@ -1,9 +1,11 @@
 """A closer look at a few thousand samples: their spread, any trouble, and what drives the risk."""
 
 import math
+import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,10 +17,14 @@ from probjax.studies.question import Decision, Question
 from probjax.studies.results.records import Driver
 from probjax.studies.running.ahead import compile_ahead
 from probjax.uncertainty.distribution import Distribution
+from probjax.waiting import steps
 
 _MOST_SAMPLES, _MOST_NUMBERS, _BLOCK = 8192, 2**23, 256
 _FEWEST_WORST, _LARGEST_WORST_SHARE = 32, 0.25
 _MOST_LIMITS, _ON_EDGE = 6, 64
+# Simulations for each of those limits. More would cost as much as the verification.
+_MOST_TRIALS = 4 * _BLOCK - 1
+_SECONDS_TO_TIME = 0.1
 
 
 class Findings(NamedTuple):
@@ -71,6 +77,16 @@ class Survey:
         batched = jax.vmap(observe, in_axes=(None, -1), out_axes=-1)
         self._observe = compile_ahead(pool, batched, x, np.zeros((cuts[-1], _BLOCK), x.dtype))
 
+    def pace(self, x: np.ndarray) -> float:
+        """Roughly the seconds that one sample takes."""
+        block = np.asarray(self._draw(self._question.event.distribution, self._key))[:_BLOCK].T
+        self._observe.start(x, block).result()
+        start, calls = time.perf_counter(), 0
+        while time.perf_counter() - start < _SECONDS_TO_TIME:
+            jax.block_until_ready(self._observe(x, block))
+            calls += 1
+        return (time.perf_counter() - start) / (calls * _BLOCK)
+
     def look(self, x: np.ndarray, limits: np.ndarray) -> Findings:
         """`limits` has the lower and the upper ones on its first axis."""
         inputs = np.asarray(self._draw(self._question.event.distribution, self._key))
@@ -116,24 +132,63 @@ class Survey:
         mean, std = inputs.mean(axis=0), inputs.std(axis=0)
         named = np.array([name is not None for name in self._question.inputs])
         sizes = np.bincount(nearest[worst])
-        regained = np.zeros(len(columns))
-        for limit in np.argsort(-sizes)[: min(_MOST_LIMITS, np.count_nonzero(sizes))]:
+        regained, rest = np.zeros(len(columns)), 0.0
+        for limit in steps(
+            np.argsort(-sizes)[: min(_MOST_LIMITS, np.count_nonzero(sizes))].tolist()
+        ):
             group = inputs[worst[nearest[worst] == limit]]
             # An input without a name may be an index, which has no mean.
-            trials = np.tile(np.where(named, group.mean(axis=0), group[0]), (len(columns) + 1, 1))
-            for trial, at in zip(trials[1:], columns.values(), strict=True):
-                trial[at] = mean[at]
+            centre = np.where(named, group.mean(axis=0), group[0])
             side, output = divmod(limit, len(scale))
-            values = self._simulate(x, trials)[0][:, output] * (1 - 2 * side) / scale[output]
-            regained += len(group) * np.nan_to_num(values[1:] - values[0])
+            gains = partial(self._gains, x, centre, mean, output, (1 - 2 * side) / scale[output])
+            own, unnamed = _attributed(gains, list(columns.values()))
+            regained, rest = regained + len(group) * own, rest + len(group) * unnamed
         shift = (inputs[worst].mean(axis=0) - mean) / np.where(std > 0, std, 1)
-        total = regained.clip(min=0).sum()
+        total = regained.clip(min=0).sum() + rest
         drivers = [
             Driver(name, float(gain / total), float(shift[at].mean()))
             for (name, at), gain in zip(columns.items(), regained, strict=True)
             if gain > 1e-6 * total
         ]
         return tuple(sorted(drivers, key=lambda driver: -driver.share))
+
+    def _gains(
+        self,
+        x: np.ndarray,
+        centre: np.ndarray,
+        mean: np.ndarray,
+        output: int,
+        factor: float,
+        resets: Sequence[list[int]],
+    ) -> np.ndarray:
+        """How far an output moves as each set of inputs goes back from `centre` to the mean."""
+        resets, values = [[], *resets], []
+        for start in range(0, len(resets), _BLOCK):
+            block = resets[start : start + _BLOCK]
+            trials = np.tile(centre, (len(block), 1))
+            for trial, at in zip(trials, block, strict=True):
+                trial[at] = mean[at]
+            values += self._simulate(x, trials)[0][:, output].tolist()
+        return factor * np.nan_to_num(np.subtract(values[1:], values[0]))
+
+
+def _attributed(
+    gains: Callable[[Sequence[list[int]]], np.ndarray], columns: list[list[int]]
+) -> tuple[np.ndarray, float]:
+    """Each input's gain. Of very many, only those in the bundles that gain most are tried singly.
+
+    What the other bundles gain comes second.
+    """
+    if len(columns) <= _MOST_TRIALS:
+        return gains(columns), 0.0
+    bundles = np.array_split(np.arange(len(columns)), _BLOCK - 1)
+    together = gains([[at for each in bundle for at in columns[each]] for bundle in bundles])
+    order = np.argsort(-together)
+    opened = max(_MOST_TRIALS // len(bundles[0]), 1)
+    singles = np.concatenate([bundles[at] for at in order[:opened]])
+    own = np.zeros(len(columns))
+    own[singles] = gains([columns[at] for at in singles])
+    return own, float(together[order[opened:]].clip(min=0).sum())
 
 
 def _margins(outputs: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
