@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 
-from probjax.tuning import tune_process as tune_process
-from probjax.tuning import xla_options as xla_options
+from probjax.tuning import xla_options
 from probjax.unstable import is_outermost
 
 Function = TypeVar("Function", bound=Callable[..., Any])

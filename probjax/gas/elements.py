@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, fields
+from typing import Any
 
 from probjax.errors import InputError, unknown
 from probjax.gas.checks import check_numbers, check_order
 
 NODE_KINDS = ("entry", "exit", "junction")
-ARC_KINDS = ("pipe", "short_pipe", "valve", "control_valve", "compressor", "resistor")
+DIRECTED_KINDS = ("control_valve", "compressor", "check_valve", "pump")
+ARC_KINDS = ("pipe", "short_pipe", "valve", "resistor", *DIRECTED_KINDS)
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ class Arc:
         name: Unique among the arcs.
         start: A node's name.
         end: A node's name.
-        kind: "pipe", "short_pipe", "valve", "control_valve", "compressor" or "resistor".
+        kind: "pipe", "short_pipe", "valve", "resistor", "control_valve", "compressor",
+            "check_valve" (a non-return valve) or "pump".
         length: m. A pipe has length, diameter and roughness, or else a resistance.
         diameter: m.
         roughness: m.
@@ -92,6 +95,12 @@ class Arc:
         outlet_pressure_max: bar at its end.
         drop_min: The bar that a control valve takes away while it runs, without its losses.
         drop_max: The same; and for a closed valve, the difference that it can bear.
+        velocity_max: The m/s that the gas may reach in a pipe.
+        lift: A pump's curve: the coefficients, from the constant on, of its lift in bar as a
+            polynomial in the m³/s at its inlet. Reverse flow bypasses a pump.
+        reverse_bypass: Whether reverse flow bypasses a compressor that has a ratio.
+        temperature: K, if the gas in a pipe is warmer or colder than elsewhere. It sets the
+            gas's density there, but not its viscosity or its compressibility.
     """
 
     name: str
@@ -113,6 +122,10 @@ class Arc:
     outlet_pressure_max: float = math.inf
     drop_min: float = -math.inf
     drop_max: float = math.inf
+    velocity_max: float = math.inf
+    lift: tuple[float, ...] = ()
+    reverse_bypass: bool = False
+    temperature: float | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in ARC_KINDS:
@@ -121,7 +134,7 @@ class Arc:
         check_numbers(
             self,
             label,
-            positive=["diameter"],
+            positive=("diameter", "temperature"),
             non_negative=("length", "roughness", "resistance", "drag"),
             limits=[each.name for each in fields(self) if each.name.endswith(("_min", "_max"))],
         )
@@ -131,6 +144,8 @@ class Arc:
             raise InputError(f"{label} starts and ends at {self.start!r}. Remove or reconnect it.")
         stations = ("compressor", "control_valve")
         owners = {"resistance": ["pipe"], "drag": ["pipe"], "loss": ["resistor"]}
+        owners |= {"lift": ["pump"], "reverse_bypass": ["compressor"], "temperature": ["pipe"]}
+        object.__setattr__(self, "lift", _curve(label, self.lift))
         for name, kinds in (owners | {"inlet_loss": stations, "outlet_loss": stations}).items():
             value = getattr(self, name)
             if value and self.kind not in kinds:
@@ -142,6 +157,8 @@ class Arc:
                 raise InputError(f"{label} has {name} = {value!r}. Give a probjax.gas.Loss.")
         if self.kind == "resistor" and self.loss is None:
             raise InputError(f"{label} has no loss. Give a drag and a diameter, or a pressure.")
+        if self.kind == "pump" and not (self.lift and self.lift[0] >= 0):
+            raise InputError(f"{label} has no lift at rest. Give its curve, the constant first.")
         if self.kind == "pipe" and self.resistance is None:
             if self.length is None or self.diameter is None or self.roughness is None:
                 raise InputError(
@@ -152,3 +169,13 @@ class Arc:
                     f"{label} has a roughness of {self.roughness:g} m and a diameter of only "
                     f"{self.diameter:g} m. Give both in metres."
                 )
+
+
+def _curve(label: str, given: Any) -> tuple[float, ...]:
+    try:
+        curve = tuple(map(float, given))
+    except (TypeError, ValueError):
+        curve = (math.nan,)
+    if not all(map(math.isfinite, curve)):
+        raise InputError(f"{label} has lift = {given!r}. Give a list of finite numbers.")
+    return curve

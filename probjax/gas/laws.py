@@ -7,12 +7,15 @@ solution, in which a squared pressure is negative and has a slope.
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from probjax.gas.colebrook import friction_factor
 from probjax.gas.properties import Gas
 
 GRAVITY = 9.80665
@@ -50,7 +53,8 @@ def positive_root(squared: Array) -> Array:
 
 
 def mean_pressure(start: Array, end: Array) -> Array:
-    """The average along a pipe in which p² falls linearly."""
+    """The average along a pipe in which p² falls linearly, from the signed pressures."""
+    start, end = jnp.maximum(start, _LOWEST_PRESSURE), jnp.maximum(end, _LOWEST_PRESSURE)
     return 2 / 3 * (start + end - start * end / (start + end))
 
 
@@ -64,26 +68,29 @@ def climb(gas: Gas, rise: Any) -> Any:
     return 2 * GRAVITY * rise / (gas.specific_constant * gas.temperature)
 
 
-def climb_factor(exponent: Any, xp: Any = jnp) -> Any:
+def climb_factor(exponent: np.ndarray) -> np.ndarray:
     """(1 − exp(−S))/S, by which a slope changes a pipe's friction."""
-    level = xp.abs(exponent) < 1e-8
-    safe = xp.where(level, 1.0, exponent)
-    return xp.where(level, 1 - exponent / 2, -xp.expm1(-safe) / safe)
+    safe = np.where(exponent == 0, 1.0, exponent)
+    return np.where(exponent == 0, 1.0, -np.expm1(-safe) / safe)
+
+
+def climb_series(exponent: Array, typical: float) -> Array:
+    """`climb_factor` in JAX, where `expm1` is slow. Exact for |S| up to twice `typical`."""
+    terms = next(n for n in count(1) if (2 * typical) ** n < 1e-16 * math.factorial(n + 1))
+    factor = jnp.ones_like(exponent)
+    for n in range(terms, 1, -1):
+        factor = 1 - factor * exponent * (1 / n)
+    return factor
+
+
+def volume_flow(gas: Gas, flow: Any, pressure: Any, compressibility: Any) -> Any:
+    """m³/s, from kg/s and bar."""
+    return flow * compressibility * (gas.specific_constant * gas.temperature / 1e5) / pressure
 
 
 def rough_friction(roughness: Any, diameter: Any, xp: Any = jnp, offset: float = 1.138) -> Any:
     """Nikuradse's λ for fully turbulent flow."""
     return (2 * xp.log10(diameter / xp.maximum(roughness, SMOOTHEST)) + offset) ** -2
-
-
-def _colebrook_root(reynolds: Array, relative_roughness: Array) -> Array:
-    """λ from Colebrook and White. Three Newton steps in 1/√λ reach rounding error."""
-    rough, viscous, factor = relative_roughness / 3.71, 2.51 / reynolds, 2 / math.log(10)
-    root = -factor * jnp.log(rough + 8 * viscous)
-    for _ in range(3):
-        inner = rough + viscous * root
-        root -= (root + factor * jnp.log(inner)) / (1 + factor * viscous / inner)
-    return root**-2
 
 
 def nikuradse(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
@@ -100,8 +107,8 @@ def summed(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Arr
 
 
 def colebrook(gas: Gas, flow: Array, square: Array, roughness: Array, diameter: Array) -> Array:
-    reynolds = 4 * jnp.abs(flow) / (math.pi * gas.viscosity * diameter)
-    turbulent = _colebrook_root(jnp.maximum(reynolds, _SURELY_LAMINAR), roughness / diameter)
+    reynolds = jnp.abs(flow) * (4 / (math.pi * gas.viscosity * diameter))
+    turbulent = friction_factor(jnp.maximum(reynolds, _SURELY_LAMINAR), roughness / diameter)
     creeping = laminar(gas, flow, square, roughness, diameter)
     # The larger of the two has no jump, at which a loop could have no solution.
     return jnp.where(turbulent * reynolds <= 64, creeping, turbulent * square)

@@ -11,7 +11,7 @@ import numpy as np
 
 from probjax import display
 from probjax.errors import InputError, unknown
-from probjax.gas.elements import Arc, Node
+from probjax.gas.elements import DIRECTED_KINDS, Arc, Node
 from probjax.gas.properties import Gas
 
 
@@ -25,6 +25,8 @@ class Operation:
     closed: tuple[str, ...] = ()
     compressibility: float | str | Callable[[Any], Any] = 1.0
     friction: str = "nikuradse"
+    flow: Mapping[str, float] = field(default_factory=dict)
+    self_acting: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,7 +147,7 @@ class Network:
             seen[name] += 1
             name = str(data.get("name", name if seen[name] == 1 else f"{name}#{seen[name]}"))
             arc = _record(Arc, data, name=name, start=str(start), end=str(end))
-            if arc.kind in ("compressor", "control_valve") and not graph.is_directed():
+            if arc.kind in DIRECTED_KINDS and not graph.is_directed():
                 raise InputError(
                     f"{name!r} has an inlet and an outlet, but the graph has no directions. "
                     "Use a DiGraph or a MultiDiGraph."

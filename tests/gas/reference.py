@@ -2,13 +2,14 @@
 
 import math
 import tomllib
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
 
 from probjax.formats import read_gaslib
-from probjax.gas import Arc, Loss, Network, Node
+from probjax.gas import Arc, Loss, Mode, Network, Node
 
 
 @cache
@@ -64,6 +65,91 @@ def random_network(seed, size=24, loops=8, losses=False):
     return Network(nodes, arcs), settings
 
 
+def random_town(seed, size=6, machines=False):
+    """Three meshes at falling pressures, joined by regulators in parallel and in series, with
+    non-return valves and flow controls among them; and arguments to run it with."""
+    rng = np.random.default_rng(seed)
+    nodes, arcs = [], []
+    settings = {"pressure": {}, "ratio": {}, "outlet_pressure": {}, "flow": {}}
+
+    def node(name, load=0.0):
+        nodes.append(Node(name, load=load, height=rng.uniform(0, 50)))
+        return name
+
+    def somewhere(tier):
+        return f"{tier}.{rng.integers(size)}"
+
+    def join(start, end):
+        geometry = rng.uniform(1e3, 3e4), rng.uniform(0.25, 0.5), rng.uniform(1e-5, 1e-4)
+        arcs.append(Arc(f"pipe {len(arcs)}", start, end, "pipe", *geometry))
+
+    def element(start, end, kind="control_valve", **details):
+        arcs.append(Arc(f"{kind} {len(arcs)}", start, end, kind, **details))
+        return arcs[-1].name
+
+    def spur(start):
+        join(start, node(f"spur {len(nodes)}"))
+        return nodes[-1].name
+
+    def regulator(start, end, set_point):
+        losses = [{}, {"inlet_loss": Loss(pressure=0.3), "outlet_loss": Loss(pressure=0.2)}]
+        losses.append({"inlet_loss": Loss(20, 0.3), "outlet_loss": Loss(pressure=0.2)})
+        name = element(start, end, **losses[rng.choice([0, 0, 1, 2])])
+        settings["outlet_pressure"][name] = set_point
+        return name
+
+    for tier in range(3):
+        for i in range(size):
+            node(f"{tier}.{i}", rng.choice([0, 1, 1]) * rng.uniform(0, 5))
+        for i in range(1, size):
+            join(f"{tier}.{rng.integers(i)}", f"{tier}.{i}")
+        for ends in (rng.choice(size, 2, replace=False) for _ in range(3)):
+            start, end = (f"{tier}.{i}" for i in ends)
+            if rng.random() < 0.6:
+                join(start, end)
+            else:
+                element(spur(start), end, "check_valve")
+    settings["pressure"] = {"0.0": rng.uniform(42, 55), node("second"): rng.uniform(42, 55)}
+    element(spur("second"), somewhere(0), "check_valve")
+    for tier, level in ((1, 40), (2, 30)):
+        for _ in range(3):
+            start, end = somewhere(rng.integers(tier)), somewhere(tier)
+            set_point, variant = level + rng.choice([0, rng.uniform(-2, 2)]), rng.integers(5)
+            if variant == 0:  # Side by side.
+                regulator(start, end, set_point - rng.choice([0, 0.5]))
+            elif variant == 1:  # In a row.
+                regulator(start, node(f"between {len(nodes)}"), set_point + rng.uniform(-1, 4))
+                start = nodes[-1].name
+            name = regulator(start, end, set_point)
+            if variant == 0:
+                settings["flow"][name] = rng.uniform(1, 6)
+        control = element(spur(somewhere(tier - 1)), somewhere(tier))
+        settings["flow"][control] = rng.uniform(0, 2)
+    if machines:
+        element(spur("0.1"), node("pumped"), "pump", lift=(rng.uniform(0.2, 2), 1, -30))
+        compressor = element(spur("0.2"), node("boosted"), "compressor", reverse_bypass=True)
+        settings["ratio"][compressor] = rng.uniform(1, 1.04)
+        for start in ("pumped", "boosted"):
+            join(start, rng.choice(["0.0", "0.3", "second"]))
+    return Network(nodes, arcs), settings
+
+
+def side_by_side(parts):
+    """Networks with their settings as one, so that they need only one compilation."""
+    nodes, arcs, settings = [], [], {}
+    for tag, (net, own) in enumerate(parts):
+        nodes += [replace(node, name=f"{tag}/{node.name}") for node in net.nodes]
+        arcs += [
+            replace(arc, **{key: f"{tag}/{getattr(arc, key)}" for key in ("name", "start", "end")})
+            for arc in net.arcs
+        ]
+        for key, values in own.items():
+            if isinstance(values, dict):
+                tagged = {f"{tag}/{name}": value for name, value in values.items()}
+                settings[key] = settings.get(key, {}) | tagged
+    return Network(nodes, arcs), settings
+
+
 def compressibility(model, gas, p):
     if not isinstance(model, str):
         return model
@@ -94,8 +180,11 @@ def friction_factor(model, arc, gas, q):
     return max(64 / reynolds, brentq(colebrook, 1e-4, 1, xtol=1e-17))
 
 
-def worst_errors(net, settings, load, pressure, flow):
-    """The largest errors of a state: in mass balance (kg/s), and in an element law (bar)."""
+def worst_errors(net, settings, load, pressure, flow, modes=None):
+    """The largest errors of a state: in mass balance (kg/s), and in an element law (bar).
+
+    `modes` has the mode that each switching arc claims to be in, whose conditions are checked.
+    """
     gas, index = net.gas, net.node_index
     rt = 8314.462618 / gas.molar_mass * gas.temperature
     ratios, outlets = settings.get("ratio", {}), settings.get("outlet_pressure", {})
@@ -114,9 +203,37 @@ def worst_errors(net, settings, load, pressure, flow):
             return max(0.0, abs(start - end) - loss.pressure)
         return start - end - math.copysign(loss.pressure, q)
 
+    def error_of_valve(arc, start, end, q):
+        set_point = outlets.get(arc.name, math.inf)
+        limit = settings.get("flow", {}).get(arc.name, math.inf)
+        if modes[arc.name] == Mode.SHUT:
+            return max(abs(q), min(set_point, start) - end)
+        least = most = start  # What is left of the pressure when the valve is wide open.
+        for loss in (arc.inlet_loss, arc.outlet_loss):
+            if loss and abs(q) < 1e-6:
+                least, most = least - loss.pressure, most + loss.pressure
+            elif loss:
+                least, most = (error_of_loss(loss, each, 0, q) for each in (least, most))
+        bounds = max(0.0, -q, q - limit, end - set_point, end - most)
+        if modes[arc.name] == Mode.OPEN:
+            return max(bounds, least - end)
+        return max(bounds, min(set_point - end, limit - q))
+
+    def error_of_machine(arc, start, end, q):
+        if modes[arc.name] == Mode.OPEN:
+            return max(q, abs(start - end))
+        if arc.kind == "compressor":
+            return max(-q, abs(ratios[arc.name] * start - end))
+        volume = q * z(start) * rt / (start * 1e5)
+        lift = sum(term * volume**power for power, term in enumerate(arc.lift))
+        return max(-q, abs(start + max(lift, 0) - end))
+
     def error(arc, start, end, q):
         if arc.name in settings.get("closed", ()):
             return q
+        if arc.name in (modes or {}):
+            is_valve = arc.kind.endswith("valve")
+            return (error_of_valve if is_valve else error_of_machine)(arc, start, end, q)
         if arc.name in outlets:
             return end - outlets[arc.name]
         if arc.name in ratios:

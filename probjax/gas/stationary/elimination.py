@@ -5,6 +5,7 @@ is unrolled; a long one runs in a loop, so that its length does not affect compi
 """
 
 import heapq
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,8 +18,8 @@ from probjax.gas.stationary.kernels import take_rows
 from probjax.unstable import unfused
 
 _ZERO, _ONE = 0, 1
-_MOST_UNROLLED = 32
-_WIDEST_STEP = 64
+_MOST_UNROLLED = 32  # Unrolled operations run faster, but each adds to the compile time.
+_WIDEST_STEP = 64  # A wider step has fewer turns of the loop, but more idle places.
 
 
 class _Operation(NamedTuple):
@@ -33,32 +34,49 @@ class _Operation(NamedTuple):
         return [self.first, self.divisor, *(value for pair in self.pairs for value in pair)]
 
 
+class _Pivot(NamedTuple):
+    """An unknown, with the later rows in its column and the later columns in its row."""
+
+    index: int
+    below: list[int]
+    right: list[int]
+
+
 class Elimination:
     """Solves systems whose entry (i, j) is row `entries[i, j]` of a table; no pivoting.
 
-    The unknowns in `last` are eliminated after all others.
+    Each unknown has a tier, and those of a lower tier are eliminated first. Every pivot must be
+    positive. With `nearly_singular`, one that has drowned in rounding error is made so.
     """
 
-    def __init__(self, size: int, entries: dict[tuple[int, int], int], last: set[int]) -> None:
-        self._size, self._entries, self._last = size, entries, last
-        self._symmetric = all(entries.get((j, i)) == at for (i, j), at in entries.items())
+    def __init__(
+        self, entries: dict[tuple[int, int], int], tiers: list[int], nearly_singular: bool = False
+    ) -> None:
+        self._nearly_singular = nearly_singular
+        self._size, self._entries, self._tiers = (size := len(tiers)), entries, tiers
+        lopsided = [
+            max(tiers[i], tiers[j]) for (i, j), at in entries.items() if entries.get((j, i)) != at
+        ]
+        # Among these the matrix is symmetric, which halves the work.
+        first_lopsided = min(lopsided, default=math.inf)
+        self._symmetric = {i for i, tier in enumerate(tiers) if tier < first_lopsided}
         self._inputs = 2 + size + max(entries.values(), default=-1) + 1
         self._operations: list[_Operation] = []
         self._levels = [0] * self._inputs
-        order = _minimum_degree(size, entries, last)
-        updates = sum(len(later) ** 2 for _, later in order)
+        order = _pivots(entries, tiers)
+        updates = sum(len(pivot.below) * len(pivot.right) for pivot in order)
         self._fan_in = 2 if updates < 8 * size else 4
         self._results = self._eliminate(order)
 
     @cached_property
     def transposed(self) -> "Elimination":
-        if self._symmetric:
+        if len(self._symmetric) == self._size:
             return self
         entries = {(j, i): at for (i, j), at in self._entries.items()}
-        return Elimination(self._size, entries, self._last)
+        return Elimination(entries, self._tiers, self._nearly_singular)
 
     def solve(self, table: Array, right_side: Array) -> Array:
-        return unfused(self._solve, table, right_side)
+        return unfused(self._solve, table, right_side) if self._size else right_side
 
     def _solve(self, table: Array, right_side: Array) -> Array:
         samples = max(table.shape[1], right_side.shape[1])
@@ -76,7 +94,7 @@ class Elimination:
             first, divisor, *factors = (take_rows(values, each) for each in operands)
             for left, right in zip(factors[::2], factors[1::2], strict=True):
                 first -= left * right
-            return first / divisor
+            return first / self._pivot(divisor)
 
         def step(number: Array, values: Array) -> Array:
             new, at = unfused(compute, number, values), self._inputs + number * width
@@ -92,8 +110,12 @@ class Elimination:
             value = values[first]
             for left, right in pairs:
                 value -= values[left] * values[right]
-            values.append(value if divisor == _ONE else value / values[divisor])
+            values.append(value if divisor == _ONE else value / self._pivot(values[divisor]))
         return jnp.concatenate([values[each] for each in self._results])
+
+    def _pivot(self, value: Array) -> Array:
+        least = jnp.finfo(value.dtype).eps ** 2
+        return jnp.maximum(jnp.abs(value), least) if self._nearly_singular else value
 
     def _emit(self, first: int, pairs: list[tuple[int, int]], divisor: int = _ONE) -> int:
         pairs = [pair for pair in pairs if _ZERO not in pair]
@@ -110,7 +132,7 @@ class Elimination:
             if not pairs:
                 return first
 
-    def _eliminate(self, order: list[tuple[int, list[int]]]) -> list[int]:
+    def _eliminate(self, order: list[_Pivot]) -> list[int]:
         """LU factors and both substitutions. The right side is the column numbered -1."""
         pending: dict[tuple[int, int], list[tuple[int, int]]] = {}
 
@@ -119,19 +141,19 @@ class Elimination:
             first = 2 + i if j < 0 else _ZERO if at is None else 2 + self._size + at
             return self._emit(first, pending.pop((i, j), []), divisor)
 
-        rank = {pivot: place for place, (pivot, _) in enumerate(order)} | {-1: self._size}
-        upper = {}
-        for k, later in order:
-            row = upper[k] = {j: finish(k, j) for j in (k, -1, *later)}
-            for i in later:
-                lower = self._emit(row[i], [], row[k]) if self._symmetric else finish(i, k, row[k])
-                for j in (-1, *later):
-                    if not self._symmetric or rank[j] >= rank[i]:
+        rank = {pivot.index: place for place, pivot in enumerate(order)}
+        upper, mirrored = {}, self._symmetric
+        for k, below, right in order:
+            row = upper[k] = {j: finish(k, j) for j in (k, -1, *right)}
+            for i in below:
+                lower = self._emit(row[i], [], row[k]) if i in mirrored else finish(i, k, row[k])
+                for j in (-1, *right):
+                    if not (i in mirrored and j in mirrored and rank[j] < rank[i]):
                         pending.setdefault((i, j), []).append((lower, row[j]))
         solution = [_ZERO] * self._size
-        for k, later in order[::-1]:
+        for k, _, right in order[::-1]:
             row = upper[k]
-            solution[k] = self._emit(row[-1], [(row[j], solution[j]) for j in later], row[k])
+            solution[k] = self._emit(row[-1], [(row[j], solution[j]) for j in right], row[k])
         return solution
 
     @cached_property
@@ -175,27 +197,32 @@ class Elimination:
         return steps
 
 
-def _minimum_degree(
-    size: int, entries: dict[tuple[int, int], int], last: set[int]
-) -> list[tuple[int, list[int]]]:
-    """An order of pivots with little fill, each with the later unknowns that it touches."""
-    neighbours: dict[int, set[int]] = {i: set() for i in range(size)}
+def _pivots(entries: dict[tuple[int, int], int], tiers: list[int]) -> list[_Pivot]:
+    """An order of diagonal pivots with little fill, by Markowitz's rule."""
+    below: list[set[int]] = [set() for _ in tiers]
+    right: list[set[int]] = [set() for _ in tiers]
     for i, j in entries:
         if i != j:
-            neighbours[i].add(j)
-            neighbours[j].add(i)
+            below[j].add(i)
+            right[i].add(j)
     # Among equals, the least often touched pivot keeps the chain of dependencies short.
-    level = [0] * size
-    queue = sorted((i in last, len(neighbours[i]), 0, i) for i in range(size))
-    order = []
+    level = [0] * len(tiers)
+
+    def key(i: int) -> tuple[int, ...]:
+        return tiers[i], len(below[i]) * len(right[i]), level[i], i
+
+    queue, order = sorted(map(key, range(len(tiers)))), {}
     while queue:
-        _, degree, its_level, pivot = heapq.heappop(queue)
-        if pivot not in neighbours or (degree, its_level) != (len(neighbours[pivot]), level[pivot]):
+        entry = heapq.heappop(queue)
+        k = entry[-1]
+        if k in order or entry != key(k):
             continue
-        later = neighbours.pop(pivot)
-        order.append((pivot, sorted(later)))
-        for i in later:
-            neighbours[i] = (neighbours[i] | later) - {i, pivot}
-            level[i] = max(level[i], its_level + 1)
-            heapq.heappush(queue, (i in last, len(neighbours[i]), level[i], i))
-    return order
+        order[k] = _Pivot(k, sorted(below[k]), sorted(right[k]))
+        for i in below[k]:
+            right[i] = (right[i] | right[k]) - {i, k}
+        for j in right[k]:
+            below[j] = (below[j] | below[k]) - {j, k}
+        for i in below[k] | right[k]:
+            level[i] = max(level[i], level[k] + 1)
+            heapq.heappush(queue, key(i))
+    return list(order.values())

@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 
 
 class Levels:
-    """`exponent` gives each link's gain from its rise, as exp(−exponent)."""
+    """`exponent` gives each edge's gain from its rise, as exp(−exponent)."""
 
     def __init__(self, forest: Forest, exponent: np.ndarray, ratios: int, outlets: int) -> None:
         self.forest, self._exponent, self._ratios = forest, exponent, ratios
@@ -33,25 +33,25 @@ class Levels:
                 forest.parent[point],
                 forest.direction[point],
             )
-            link = forest.links[via]
-            if link.outlet >= 0:
+            edge = forest.edges[via]
+            if edge.outlet >= 0:
                 continue
             self._log_gain[point] = self._log_gain[parent] - direction * exponent[via]
-            self._class[point] = self._class[parent] if link.ratio < 0 else len(powers)
-            if link.ratio >= 0:
-                powers.append(powers[self._class[parent]] | {link.ratio: 2 * direction})
+            self._class[point] = self._class[parent] if edge.ratio < 0 else len(powers)
+            if edge.ratio >= 0:
+                powers.append(powers[self._class[parent]] | {edge.ratio: 2 * direction})
         entries = [(row, *each) for row, power in enumerate(powers) for each in power.items()]
         rows, columns, values = np.reshape(entries, (-1, 3)).T
         self._powers = matrix(rows, columns, values, (len(powers), ratios))
 
     def has_gain(self, chord: int) -> bool:
-        link = self.forest.links[chord]
-        mismatch = self._log_gain[link.start] - self._exponent[chord] - self._log_gain[link.end]
-        return bool(self._class[link.start] != self._class[link.end] or abs(mismatch) > _ROUNDING)
+        edge = self.forest.edges[chord]
+        mismatch = self._log_gain[edge.start] - self._exponent[chord] - self._log_gain[edge.end]
+        return bool(self._class[edge.start] != self._class[edge.end] or abs(mismatch) > _ROUNDING)
 
     def is_driven(self, chord: int) -> bool:
-        link, source = self.forest.links[chord], self.forest.source
-        return self.has_gain(chord) or source[link.start] != source[link.end]
+        edge, source = self.forest.edges[chord], self.forest.source
+        return self.has_gain(chord) or source[edge.start] != source[edge.end]
 
     def at(self, points: Any) -> "Level":
         points = np.asarray(points, dtype=int)
@@ -63,13 +63,13 @@ class Levels:
 
     def across(self, chords: Sequence[int]) -> tuple["Level", "Level"]:
         """The level at each chord's end: by way of the chord, and by way of the forest."""
-        links, fixed = [self.forest.links[chord] for chord in chords], len(self.forest.fixed)
-        start, end = self.at([k.start for k in links]), self.at([k.end for k in links])
-        outlet = np.array([k.outlet for k in links], dtype=int)
-        passes = selection(np.where(outlet < 0, np.arange(len(links)), -1), len(links))
+        edges, fixed = [self.forest.edges[chord] for chord in chords], len(self.forest.fixed)
+        start, end = self.at([k.start for k in edges]), self.at([k.end for k in edges])
+        outlet = np.array([k.outlet for k in edges], dtype=int)
+        passes = selection(np.where(outlet < 0, np.arange(len(edges)), -1), len(edges))
         onward = Level(
             passes @ start.log_gain - self._exponent[list(chords)],
-            passes @ start.powers + selection([k.ratio for k in links], self._ratios, 2.0),
+            passes @ start.powers + selection([k.ratio for k in edges], self._ratios, 2.0),
             passes @ start.source
             + selection(np.where(outlet < 0, -1, fixed + outlet), self._sources),
         )

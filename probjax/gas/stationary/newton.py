@@ -1,10 +1,10 @@
-"""Newton's method on the loop flows of many samples, and its implicit derivative.
+"""Newton's method on many samples at once, and the implicit derivative of its solution.
 
-Laws that depend on pressure see the pressures of the step before. That converges linearly,
-but fast, since they depend on it weakly; the derivative is iterated in the same way.
+The driver knows nothing of gas. `loop_equations.py` and `coupled_equations.py` give its steps.
 """
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,237 +13,124 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from probjax.gas.stationary.branches import Branches, Terms
 from probjax.gas.stationary.columns import columnwise
-from probjax.gas.stationary.loops import Loops
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.start import Start
+from probjax.gas.stationary.scales import rounding
+from probjax.gas.stationary.state import Status
 
-MOST_STEPS = 100
-_PLAIN_STEPS = 4
+MOST_STEPS = 100  # Where nothing flows, a step only halves the error: this allows for that.
 
-
-class Problem(NamedTuple):
-    """The samples, as columns. `ends` holds (gain, base) at the starts and ends of branches."""
-
-    base_flow: Array
-    terms: Terms
-    head: Any
-    excess: Any
-    ends: Any
+Inverse = Callable[[Array], Array]
 
 
-class Unknowns(NamedTuple):
-    """`fall` is the sum of the drops from each source; None unless a law needs pressures."""
+class Iterate(NamedTuple):
+    """A column for each sample."""
 
-    loop_flow: Array
-    fall: Any
-
-
-class _Iterate(NamedTuple):
-    x: Unknowns
-    error: Array  # Each sample's, as a multiple of the tolerance.
-    count: Any
-    leaning: Any = None  # The estimated direction of each fixed loss.
-    lag: Any = None  # The last step of `fall`.
+    x: tuple[Array, ...]  # The unknowns.
+    mode: Array  # Which piece of each piecewise law applies.
+    error: Array  # As a multiple of the tolerance. Negative if there is no solution.
 
 
-@dataclass(frozen=True, eq=False)
-class Newton:
-    branches: Branches
-    loops: Loops
-    start: Start | None
-    descent: Operator  # From the drops to `fall`.
-    ends: tuple[Operator, Operator]  # From `fall` to the starts and the ends of the branches.
-    pressure_scale: float
-    block: int
+class Equations(ABC):
+    """`data` is a pytree of matrices, each with a column for every sample or one for all."""
 
-    def solve(self, problem: Problem) -> tuple[Unknowns, Array]:
-        """The solution, which is zero where it was not found, and whether it was."""
-        dtype = problem.base_flow.dtype
-        fall = jax.ShapeDtypeStruct((self.descent.shape[0], 1), dtype)
-        unknowns = Unknowns(
-            jax.ShapeDtypeStruct((self.loops.count, 1), dtype),  # pyright: ignore[reportArgumentType]
-            fall if self.branches.needs_pressure else None,
-        )
-        shapes = (unknowns, jax.ShapeDtypeStruct((1, 1), bool))
-        constant = jax.lax.stop_gradient(problem)
-        solution, converged = columnwise(self._iterate, [constant], shapes, self.block)
-        return _implicit(self, solution, problem), converged
+    unknowns: tuple[int, ...]  # The rows of each part of `x`.
+    modes: int = 0
+    most_steps: int = MOST_STEPS
+    exact: bool = True  # Whether `inverses` are, or need refining.
 
-    def squares(self, x: Unknowns, problem: Problem) -> Any:
-        if x.fall is None:
-            return None
-        pairs = zip(self.ends, problem.ends, strict=True)
-        return [gain * (base - pick @ x.fall) for pick, (gain, base) in pairs]
+    @abstractmethod
+    def init(self, data: Any) -> Iterate: ...
 
-    def _flow(self, x: Unknowns, problem: Problem) -> Array:
-        return problem.base_flow + self.loops.flows @ x.loop_flow
+    @abstractmethod
+    def step(self, data: Any, now: Iterate) -> Iterate: ...
 
-    def _residual_of(self, drop: Array, x: Unknowns, problem: Problem) -> Unknowns:
-        gap = self.loops.close(drop, problem.excess)
-        return Unknowns(
-            gap if problem.head is None else gap + problem.head,
-            None if x.fall is None else x.fall - self.descent @ drop,
-        )
+    @abstractmethod
+    def residual(self, x: Any, mode: Array, data: Any) -> Array: ...
 
-    def residual(self, x: Unknowns, problem: Problem) -> Unknowns:
-        drop = self.branches.drop(self._flow(x, problem), problem.terms, self.squares(x, problem))
-        return self._residual_of(drop, x, problem)
-
-    def _drop_and_slope(self, flow: Array, terms: Terms, squares: Any) -> tuple[Array, Array]:
-        drop = partial(self.branches.drop, terms=terms, squares=squares)
-        return jax.jvp(drop, (flow,), (jnp.ones_like(flow),))
-
-    def _table(self, slope: Array, problem: Problem, least: Any = 0.0) -> Array:
-        table, count = self.loops.jacobian(slope, problem.excess), self.loops.count
-        # The nudge keeps a pivot from cancelling to zero.
-        diagonal = jnp.maximum(table[:count] * (1 + 4 * jnp.finfo(slope.dtype).eps), least)
-        return jnp.concatenate([diagonal, table[count:]])
-
-    def _iterate(self, problem: Problem) -> tuple[Unknowns, Array]:
-        samples = max(each.shape[1] for each in jax.tree.leaves(problem))
-        # Inside `shard_map`, this zero varies between devices wherever an input does.
-        zero = sum(jnp.zeros_like(each, shape=()) for each in jax.tree.leaves(problem))
-        branches = self.branches
-
-        def zeros(rows: int) -> Array:
-            return jnp.broadcast_to(zero, (rows, samples))
-
-        first = zeros(self.loops.count)
-        if self.start is not None:
-            first += self.start(problem.base_flow, problem.head)
-        x = Unknowns(first, zeros(self.descent.shape[0]) if branches.needs_pressure else None)
-        leaning = zeros(len(problem.base_flow)) if branches.can_stick else None
-        last = jax.lax.while_loop(
-            lambda now: (now.count < MOST_STEPS) & jnp.any(now.error > 1),
-            partial(self._step, problem),
-            _Iterate(x, zeros(1) + jnp.inf, 0, leaning, x.fall),
-        )
-        converged = last.error <= 1
-        return jax.tree.map(lambda each: jnp.where(converged, each, 0), last.x), converged
-
-    def _step(self, problem: Problem, now: _Iterate) -> _Iterate:
-        x, before, leaning = now.x, now.error, now.leaning
-        branches, flow, squares = self.branches, self._flow(x, problem), self.squares(x, problem)
-        precision = float(jnp.finfo(flow.dtype).eps) ** 0.38
-        drop, slope = self._drop_and_slope(flow, problem.terms, squares)
-        residual = self._residual_of(drop, x, problem)
-        turning, resistance = 0.0, branches.stand_in(problem.terms)
-        if leaning is not None:
-            # A fixed loss is flat on both sides of its jump, and plain Newton would hop across
-            # it for ever. The primal-dual method carries a separate estimate of its direction.
-            size = jnp.maximum(jnp.abs(flow), branches.stiction(flow))
-            sliding = jnp.abs(flow) > branches.stiction(flow)
-            turning = (1 - jnp.where(sliding, leaning * jnp.sign(flow), 0)) / size
-            full = branches.full_loss(flow, problem.terms, squares)
-            slope += jnp.where(sliding, full * turning, 0)
-            resistance += full / (branches.flow_scale**2 + flow**2)
-        step, error = residual.loop_flow, jnp.zeros_like(before)
-        if self.start is not None:
-            total = self.loops.around @ resistance
-            # From rest, a gap R drives the flow √(R/φ); the slope there would give far more.
-            least = jnp.sqrt(jnp.abs(step) * total)
-            step = self.loops.elimination.solve(self._table(slope, problem, least), step)
-            # After a step δ the gap is at most φ·δ².
-            weight = jnp.maximum(1 / branches.flow_scale, jnp.sqrt(total) / self.pressure_scale)
-            error = _largest(step * (weight / precision))
-        if x.fall is None:
-            return _Iterate(Unknowns(x.loop_flow - step, None), error, now.count + 1)
-        change = self.loops.flows @ step
-        if leaning is not None:
-            leaning = jnp.clip(branches.direction(flow) - turning * change, -1, 1)
-        lag = residual.fall + self.descent @ (slope * change)
-        gap = jnp.maximum(_largest(lag), _largest(residual.loop_flow))
-        scale = self.pressure_scale**2 + _largest(x.fall)
-        error = jnp.maximum(error, gap / (precision**2 * scale))
-        at_rounding_error = (error >= before) & (error < precision**-0.4)
-        error = jnp.where(at_rounding_error, 0, error)
-        stretch = _stretch(lag, now.lag, now.count)
-        x = Unknowns(x.loop_flow - stretch * step, x.fall - stretch * lag)
-        return _Iterate(x, error, now.count + 1, leaning, lag)
-
-    def solve_linearised(self, x: Unknowns, problem: Problem, right_side: Unknowns) -> Unknowns:
-        """Solve with the derivative of `residual` in `x`."""
-        still, frozen = jax.lax.stop_gradient((x, problem))
-        flow, squares = self._flow(still, frozen), self.squares(still, frozen)
-        slope = self._drop_and_slope(flow, frozen.terms, squares)[1]
-        table, loops = self._table(slope, frozen), self.loops
-
-        def forward(b: Unknowns) -> Unknowns:
-            step = loops.elimination.solve(table, b.loop_flow) if loops.count else b.loop_flow
-            if b.fall is None:
-                return Unknowns(step, None)
-            return Unknowns(step, b.fall + self.descent @ (slope * (loops.flows @ step)))
-
-        def backward(b: Unknowns) -> Unknowns:
-            pull = b.loop_flow
-            if b.fall is not None:
-                pull += loops.flows.transposed @ (slope * (self.descent.transposed @ b.fall))
-            pull = loops.elimination.transposed.solve(table, pull) if loops.count else pull
-            return Unknowns(pull, b.fall)
-
-        def solver(inverse: Any) -> Any:
-            return lambda times, b: inverse(b) if b.fall is None else _refine(inverse, times, b)
-
-        _, times = jax.linearize(lambda y: self.residual(y, problem), x)
-        return jax.lax.custom_linear_solve(times, right_side, solver(forward), solver(backward))
+    @abstractmethod
+    def inverses(self, x: Any, mode: Array, data: Any) -> tuple[Inverse, Inverse]:
+        """Solvers for the derivative of `residual` in the stacked `x`, and for its transpose."""
 
 
-def _largest(x: Array) -> Array:
+def solve(equations: Equations, data: Any, block: int) -> tuple[tuple[Array, ...], Array, Array]:
+    """The solution, which is zero where it was not found; its modes; and a `Status`."""
+    dtype = jax.tree.leaves(data)[0].dtype
+    shapes = (
+        tuple(jax.ShapeDtypeStruct((rows, 1), dtype) for rows in equations.unknowns),
+        jax.ShapeDtypeStruct((equations.modes, 1), dtype),
+        jax.ShapeDtypeStruct((1, 1), jnp.int32),
+    )
+    constant = jax.lax.stop_gradient(data)
+    x, mode, status = columnwise(partial(_iterate, equations), [constant], shapes, block)
+    return _implicit(equations, x, mode, data), mode, status
+
+
+def largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), axis=0, keepdims=True, initial=0)
 
 
-def _stretch(step: Array, before: Array, count: Array) -> Array:
-    """Aitken's factor, where steps shrink slowly along one line: near zero pressure at a loss."""
-
-    def factor() -> Array:
-        products = (step * before, step**2, before**2)
-        inner, new, old = (jnp.sum(each, axis=0, keepdims=True) for each in products)
-        rate = inner / old
-        steady = (inner**2 > 0.99 * new * old) & (jnp.abs(rate) > 0.4) & (rate < 1.1)
-        return jnp.where(steady, 1 / jnp.maximum(1 - rate, 0.01), 1)
-
-    due = (count % _PLAIN_STEPS == _PLAIN_STEPS - 1) & (count > _PLAIN_STEPS)
-    return jax.lax.cond(due, factor, lambda: jnp.ones_like(step, shape=(1, step.shape[1])))
-
-
-def _refine(inverse: Any, times: Any, right_side: Unknowns) -> Unknowns:
-    """Iterative refinement with an approximate inverse, until every column has settled."""
-    tolerance = float(jnp.finfo(right_side.fall.dtype).eps) ** 0.7
-
-    def advance(state: Any) -> Any:
-        x, before, _, count = state
-        step = inverse(jax.tree.map(jnp.subtract, right_side, times(x)))
-        stretch = _stretch(step.fall, before, count)
-        x = jax.tree.map(lambda old, change: old + stretch * change, x, step)
-        moving = _largest(jnp.concatenate(step)) > tolerance * _largest(jnp.concatenate(x))
-        return x, step.fall, jnp.any(moving), count + 1
-
-    zero = jax.tree.map(jnp.zeros_like, right_side)
-    state = (zero, zero.fall, jnp.ones_like(zero.fall, bool, ()), 0)
-    return jax.lax.while_loop(lambda state: state[2] & (state[3] < MOST_STEPS), advance, state)[0]
+def _iterate(equations: Equations, data: Any) -> tuple[Any, Array, Array]:
+    leaves = jax.tree.leaves(data)
+    samples = max(each.shape[1] for each in leaves)
+    # Inside `shard_map`, this zero varies between devices wherever an input does.
+    zero = sum(jnp.zeros_like(each, shape=()) for each in leaves)
+    first = jax.tree.map(
+        lambda each: jnp.broadcast_to(each + zero, (len(each), samples)), equations.init(data)
+    )
+    _, last = jax.lax.while_loop(
+        lambda state: (state[0] < equations.most_steps) & jnp.any(state[1].error > 1),
+        lambda state: (state[0] + 1, equations.step(data, state[1])),
+        (0, first),
+    )
+    status = jnp.where(last.error <= 1, Status.OK, Status.NOT_CONVERGED)
+    status = jnp.where(last.error < 0, Status.BLOCKED, status).astype(jnp.int32)
+    x = tuple(jnp.where(status == Status.OK, each, 0) for each in last.x)
+    return x, last.mode, status
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(newton: Newton, solution: Unknowns, problem: Problem) -> Unknowns:
-    """`solution`, with the derivative that it has as the root of `newton.residual`."""
-    return solution
+def _implicit(equations: Equations, x: Any, mode: Array, data: Any) -> Any:
+    """`x`, with the derivative that it has as the root of the equations."""
+    return x
 
 
-def _implicit_jvp(newton: Newton, primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
-    x = _implicit(newton, *primals)
-    leaves, structure = jax.tree.flatten(primals[1])
-    changes = structure.flatten_up_to(tangents[1])
+def _implicit_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    x, (_, mode, data) = _implicit(equations, *primals), primals
+    leaves, structure = jax.tree.flatten(data)
+    changes = structure.flatten_up_to(tangents[2])
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def residual(*values: Array) -> Unknowns:
-        moved = dict(zip(moving, values, strict=True))
-        problem = structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return newton.residual(x, problem)
+    def residual(*values: Array) -> Array:
+        moved = dict(enumerate(leaves)) | dict(zip(moving, values, strict=True))
+        return equations.residual(x, mode, structure.unflatten(moved.values()))
 
     _, gap = jax.jvp(residual, [leaves[i] for i in moving], [changes[i] for i in moving])
-    return x, newton.solve_linearised(x, primals[1], jax.tree.map(jnp.negative, gap))
+    return x, _solve_linearised(equations, x, mode, data, -gap)
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
+
+
+def _solve_linearised(equations: Equations, x: Any, mode: Array, data: Any, gap: Array) -> Any:
+    def parts(stacked: Array) -> tuple[Array, ...]:
+        return tuple(jax.lax.split(stacked, equations.unknowns))
+
+    def solver(inverse: Inverse) -> Any:
+        return lambda times, b: inverse(b) if equations.exact else _refine(inverse, times, b)
+
+    _, times = jax.linearize(lambda y: equations.residual(parts(y), mode, data), jnp.concatenate(x))
+    inverses = equations.inverses(*jax.lax.stop_gradient((x, mode, data)))
+    return parts(jax.lax.custom_linear_solve(times, gap, *map(solver, inverses)))
+
+
+def _refine(inverse: Inverse, times: Inverse, right_side: Array) -> Array:
+    """Iterative refinement with an approximate inverse, until every column has settled."""
+    tolerance = rounding(right_side, 0.55)  # The last step gains two more digits.
+
+    def advance(state: Any) -> Any:
+        count, x, _ = state
+        step = inverse(right_side - times(x))
+        return count + 1, x + step, jnp.any(largest(step) > tolerance * largest(x + step))
+
+    first = (0, jnp.zeros_like(right_side), jnp.ones_like(right_side, bool, ()))
+    return jax.lax.while_loop(lambda state: state[2] & (state[0] < MOST_STEPS), advance, first)[1]

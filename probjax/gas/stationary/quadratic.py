@@ -28,30 +28,37 @@ def quadratic_pressures(
     Raises:
         InputError: If there is a loop, a second fixed pressure, or a law other than φ·q·|q|.
     """
-    model = simulator._model
-    forest, branches = model.forest, model.branches
+    solver = simulator._solver
+    layout = solver.layout
+    forest, pipes = layout.forest, layout.pipes
     if len(forest.fixed) > 1:
         raise InputError(
             "Squared pressures are quadratic only with one fixed pressure, but there are "
             f"{listed(simulator.pressure_nodes)}. Use the simulator itself."
         )
-    if model.loops.count:
-        names = listed(forest.links[chord].arc.name for chord in model.loops.chords)
+    if layout.loops.count:
+        names = listed(forest.edges[chord].arc.name for chord in layout.loops.chords)
         raise InputError(
             f"Squared pressures are quadratic only on a tree, but there are loops through {names}. "
             "Close these arcs, or use the simulator itself."
         )
-    if not branches.quadratic:
-        losses = [link.arc.name for link in forest.links if link.loss]
-        cause = f"the friction {branches.friction!r}" if branches.real_gas is None else "a real gas"
+    if simulator.switches:
+        raise InputError(
+            f"Squared pressures are not quadratic with {listed(simulator.switches)}, which switch "
+            "by themselves. Use the simulator itself."
+        )
+    if layout.devices or not pipes.quadratic:
+        losses = [edge.arc.name for edge in layout.devices.edges]
+        cause = f"the friction {pipes.friction!r}" if pipes.real_gas is None else "a real gas"
         raise InputError(
             "Squared pressures are not quadratic with "
             f"{f'the losses of {listed(losses)}' if losses else cause}. Use a constant "
             "compressibility, Nikuradse's friction and ignore_resistors, or the simulator itself."
         )
-    inputs = simulator._inputs(load, pressure, ratio, outlet_pressure, resistance, roughness)
-    problem, shown, _, status = model.prepare(inputs)
+    inputs = simulator._inputs(load, pressure, ratio, outlet_pressure, resistance, roughness, None)
+    sample = solver.prepare(inputs)
     outward = dict(zip(forest.via.tolist(), forest.direction.tolist(), strict=True))
-    signs = np.array([outward[link] for link in model.branch_links], dtype=float)[:, None]
-    drop = signs * problem.terms.resistance * model.base_flow(problem.base_flow) ** 2
-    return jnp.where(status == 0, model.squared_pressures(drop, shown)[0], jnp.nan)[:, 0]
+    signs = np.array([outward[edge] for edge in layout.branches], dtype=float)[:, None]
+    drop = signs * sample.terms.resistance * solver.base_flow(sample.load) ** 2
+    squared = solver.squared_pressures(drop, sample.shown)[0]
+    return jnp.where(sample.status == 0, squared, jnp.nan)[:, 0]

@@ -1,4 +1,4 @@
-"""The stationary simulator: checks its arguments, and hands them to the model."""
+"""The stationary simulator: checks its arguments, and hands them to the solver."""
 
 import math
 from collections import Counter
@@ -15,21 +15,12 @@ from probjax.errors import InputError, listed, unknown
 from probjax.gas import laws
 from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network, Operation
-from probjax.gas.stationary.model import Inputs, Model
-from probjax.gas.stationary.state import State, Status
+from probjax.gas.stationary.advice import state_warnings
+from probjax.gas.stationary.inputs import Inputs
+from probjax.gas.stationary.solver import Solver
+from probjax.gas.stationary.state import State
 
 Values = Any  # An array, or a dictionary of scalars by name.
-
-_FAILURES = {
-    Status.NEGATIVE_PRESSURE: "the network cannot carry the load: a squared pressure is negative. "
-    "Raise a pressure or a ratio, or lower the load",
-    Status.NOT_CONVERGED: "the solver did not converge. Look for a compressor that drives gas "
-    "round a loop with hardly any friction, or for loads far beyond the network's capacity",
-    Status.CONTRADICTORY: "settings that are tied without friction disagree. Give parallel "
-    "stations the same setting",
-    Status.INVALID_INPUT: "a value is not finite or out of range. Pressures, ratios and "
-    "resistances must be positive, and a roughness between zero and the diameter",
-}
 
 
 class Simulator(eqx.Module):
@@ -53,6 +44,9 @@ class Simulator(eqx.Module):
         ignore_resistors: Leave out resistors, and the losses of stations.
         load_nodes: The nodes that a `load` refers to; all by default. Others keep their
             nominal load.
+        flow: kg/s, by compressor or control valve.
+        self_acting: Whether a control valve holds its outlet pressure or its flow only where it
+            can, and is otherwise wide open or shut. If not, it holds them whatever that takes.
     """
 
     load: Float[Array, " load_nodes"]
@@ -60,7 +54,8 @@ class Simulator(eqx.Module):
     ratio: Float[Array, " ratio_arcs"]
     outlet_pressure: Float[Array, " outlet_arcs"]
     roughness: Float[Array, " pipes"]
-    _model: Model = eqx.field(static=True, repr=False)
+    flow: Float[Array, " flow_arcs"]
+    _solver: Solver = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -73,6 +68,8 @@ class Simulator(eqx.Module):
         friction: str | None = None,
         ignore_resistors: bool = False,
         load_nodes: Iterable[Any] | None = None,
+        flow: Mapping[str, float] | None = None,
+        self_acting: bool | None = None,
     ) -> None:
         usual = network.operation
         operation = Operation(
@@ -85,6 +82,8 @@ class Simulator(eqx.Module):
             _names(usual.closed if closed is None else closed),
             usual.compressibility if compressibility is None else compressibility,
             usual.friction if friction is None else friction,
+            _settings("flow", usual.flow if flow is None else flow),
+            usual.self_acting if self_acting is None else bool(self_acting),
         )
         _check_settings(network, operation)
         _check_models(network, operation)
@@ -92,12 +91,14 @@ class Simulator(eqx.Module):
         repeated = [name for name, count in Counter(names).items() if count > 1]
         if repeated:
             raise InputError(f"load_nodes repeats {listed(repeated)}. Name each node once.")
-        self._model = model = Model(network, operation, ignore_resistors, network.node_index(names))
-        self.load = _leaf(network.load[model.loaded])
+        loaded = network.node_index(names)
+        self._solver = Solver(network, operation, ignore_resistors, loaded)
+        self.load = _leaf(network.load[loaded])
         self.pressure = _leaf(operation.pressure.values())
         self.ratio = _leaf(operation.ratio.values())
         self.outlet_pressure = _leaf(operation.outlet_pressure.values())
-        self.roughness = _leaf(model.branches.constants["roughness"][: len(model.pipes)])
+        self.roughness = _leaf(self._solver.layout.pipes.constants["roughness"])
+        self.flow = _leaf(operation.flow.values())
 
     def __call__(
         self,
@@ -108,6 +109,7 @@ class Simulator(eqx.Module):
         outlet_pressure: Values = None,
         resistance: Values = None,
         roughness: Values = None,
+        flow: Values = None,
     ) -> State:
         """The state for one sample.
 
@@ -120,15 +122,16 @@ class Simulator(eqx.Module):
             outlet_pressure: bar, for `outlet_arcs`.
             resistance: bar²/(kg/s)², for `pipes`; replaces their geometry and friction law.
             roughness: m, for `pipes`; has no effect on one with a given resistance.
+            flow: kg/s, for `flow_arcs`.
         """
-        inputs = self._inputs(load, pressure, ratio, outlet_pressure, resistance, roughness)
-        return self._model.simulate(inputs)
+        inputs = self._inputs(load, pressure, ratio, outlet_pressure, resistance, roughness, flow)
+        return self._solver.simulate(inputs)
 
     def __hash__(self) -> int:
-        return hash(self._model)  # Arrays have no hash, and `jax.jit(simulator)` needs one.
+        return hash(self._solver)  # Arrays have no hash, and `jax.jit(simulator)` needs one.
 
     def _inputs(self, *given: Values) -> Inputs:
-        load, pressure, ratio, outlet_pressure, resistance, roughness = given
+        load, pressure, ratio, outlet_pressure, resistance, roughness, flow = given
         overridden = np.full(len(self.pipes), float(resistance is not None))
         if isinstance(resistance, Mapping):
             overridden = np.isin(self.pipes, [str(name) for name in resistance]).astype(float)
@@ -140,83 +143,76 @@ class Simulator(eqx.Module):
             _merge("roughness", roughness, self.roughness, self, "pipes"),
             _merge("resistance", resistance, np.ones(len(self.pipes)), self, "pipes"),
             overridden,
+            _merge("flow", flow, self.flow, self, "flow_arcs"),
         )
         return Inputs(*(jnp.asarray(each, dtype=float) for each in values))
 
     @property
     def network(self) -> Network:
-        return self._model.network
+        return self._solver.network
+
+    @property
+    def operation(self) -> Operation:
+        """The settings and the laws that it was built with."""
+        return self._solver.operation
+
+    @property
+    def ignore_resistors(self) -> bool:
+        return self._solver.ignore_resistors
+
+    @property
+    def _model(self) -> Solver:
+        return self._solver
 
     @property
     def load_nodes(self) -> tuple[str, ...]:
-        return tuple(self.network.node_names[index] for index in self._model.loaded)
+        return tuple(self.network.node_names[index] for index in self._solver.loaded)
 
     @property
     def pressure_nodes(self) -> tuple[str, ...]:
-        return tuple(self._model.operation.pressure)
+        return tuple(self._solver.operation.pressure)
 
     @property
     def ratio_arcs(self) -> tuple[str, ...]:
-        return tuple(self._model.operation.ratio)
+        return tuple(self._solver.operation.ratio)
 
     @property
     def outlet_arcs(self) -> tuple[str, ...]:
-        return tuple(self._model.operation.outlet_pressure)
+        return tuple(self._solver.operation.outlet_pressure)
+
+    @property
+    def flow_arcs(self) -> tuple[str, ...]:
+        return tuple(self._solver.operation.flow)
+
+    @property
+    def switches(self) -> tuple[str, ...]:
+        """The open arcs that choose their own mode."""
+        return self._solver.switches.names
 
     @property
     def stations(self) -> tuple[str, ...]:
         """The compressors and control valves that have a setting."""
-        return self.ratio_arcs + self.outlet_arcs
+        return self._solver.stations.names
 
     @property
     def compressors(self) -> tuple[str, ...]:
         """The compressors among `stations`."""
-        arcs, index = self.network.arcs, self.network.arc_index
-        return tuple(name for name in self.stations if arcs[index(name)].kind == "compressor")
+        return self._solver.stations.compressors
 
     @property
     def pipes(self) -> tuple[str, ...]:
         """The open pipes that have friction."""
-        return self._model.pipes
+        return self._solver.pipes
 
     @property
     def resistance(self) -> np.ndarray:
         """The nominal φ of `pipes` in bar²/(kg/s)²: as given, or else by Nikuradse's law."""
-        branches = self._model.branches
-        geometric = branches.rough_resistance(branches.constants["roughness"])
-        return (branches.constants["given"] + geometric)[: len(self.pipes)]
+        pipes = self._solver.layout.pipes
+        return pipes.constants["given"] + pipes.rough_resistance(pipes.constants["roughness"])
 
     def warnings(self, state: State) -> list[str]:
         """What a user should know about a state, or a batch on the first axes. Not for `jit`."""
-        status = np.asarray(state.status).reshape(-1)
-        shape = (len(status), len(self.stations))
-        ratio, backwards = np.reshape(state.ratio, shape), np.reshape(state.backwards, shape)
-
-        def often(cases: np.ndarray) -> str:
-            return f" in {cases.sum()} of {len(cases)} samples" if len(cases) > 1 else ""
-
-        messages = [
-            f"No state{often(status == failure)}: {cause}."
-            for failure, cause in _FAILURES.items()
-            if (status == failure).any()
-        ]
-        compressors = set(self.compressors)
-        for name, its_ratio, reverse in zip(self.stations, ratio.T, backwards.T, strict=True):
-            kind, sign = ("Compressor", -1) if name in compressors else ("Control valve", 1)
-            wrong = (status == Status.OK) & (sign * (its_ratio - 1) > 1e-6)
-            if reverse.any():
-                messages.append(f"{kind} {name!r} runs backwards{often(reverse)}.")
-            if wrong.any():
-                verb = "lowers" if name in compressors else "raises"
-                messages.append(f"{kind} {name!r} {verb} the pressure{often(wrong)}.")
-        walls = self._model.branches.constants["wall"][: len(self.pipes)]
-        smooth = np.flatnonzero((walls > 0) & (np.asarray(self.roughness) < laws.SMOOTHEST))
-        if len(smooth) and "nikuradse" in self._model.operation.friction:
-            messages.append(
-                f"Nikuradse's law is for rough pipes, but {listed(self.pipes[k] for k in smooth)} "
-                f'are smooth; {laws.SMOOTHEST:g} m was used. Choose the friction "colebrook".'
-            )
-        return messages
+        return state_warnings(self._solver, state, np.asarray(self.roughness))
 
 
 def _leaf(values: Iterable[float]) -> Array:
@@ -251,7 +247,7 @@ def _merge(what: str, given: Values, default: Any, simulator: Simulator, order: 
     return jnp.asarray(default, dtype=float).at[indices].set(values, unique_indices=True)
 
 
-def _positive(what: str, value: Any) -> float:
+def _number(what: str, value: Any, least: float = 0.0) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -259,15 +255,20 @@ def _positive(what: str, value: Any) -> float:
             f"{what} is {value!r}. Give a plain number here, outside jit; "
             "values that vary go to the call of the simulator."
         ) from None
-    if not 0 < number < math.inf:
-        raise InputError(f"{what} is {number:g}. Give a positive number.")
+    if not least < number < math.inf:
+        raise InputError(
+            f"{what} is {number:g}. Give a {'finite' if least else 'positive'} number."
+        )
     return number
 
 
 def _settings(what: str, given: Mapping[Any, float]) -> dict[str, float]:
     if not isinstance(given, Mapping):
         raise InputError(f"{what} is {given!r}. Give a dictionary from names to numbers.")
-    return {str(name): _positive(f"The {what} of {name!r}", each) for name, each in given.items()}
+    least = -math.inf if what == "flow" else 0.0
+    return {
+        str(name): _number(f"The {what} of {name!r}", each, least) for name, each in given.items()
+    }
 
 
 def _check_settings(network: Network, operation: Operation) -> None:
@@ -276,17 +277,29 @@ def _check_settings(network: Network, operation: Operation) -> None:
         raise InputError(f"No pressure is fixed. Fix one in bar, for instance at {entry!r}.")
     network.node_index(operation.pressure)
     network.arc_index(operation.closed)
-    for name in (*operation.ratio, *operation.outlet_pressure):
+    for name in (*operation.ratio, *operation.outlet_pressure, *operation.flow):
         kind = network.arcs[network.arc_index(name)].kind
         if kind not in ("compressor", "control_valve"):
             raise InputError(
                 f"{name!r} is a {kind.replace('_', ' ')}. Only a compressor or a control valve "
-                "can have a ratio or an outlet pressure; remove the setting."
+                "can have a ratio, an outlet pressure or a flow; remove the setting."
             )
         if name in operation.ratio and name in operation.outlet_pressure:
             raise InputError(f"{name!r} has both a ratio and an outlet pressure. Keep one.")
+        if name in operation.flow:
+            _check_flow(name, operation.self_acting and kind == "control_valve", operation)
         if name in operation.closed:
             raise InputError(f"{name!r} is closed, but has a setting. Open it, or remove that.")
+
+
+def _check_flow(name: str, self_acting: bool, operation: Operation) -> None:
+    if name in operation.ratio or (name in operation.outlet_pressure and not self_acting):
+        raise InputError(
+            f"{name!r} has both a flow and another setting. Keep one; only a self-acting control "
+            "valve can have a flow and an outlet pressure."
+        )
+    if self_acting and operation.flow[name] < 0:
+        raise InputError(f"{name!r} is self-acting, so its flow cannot be negative. Turn it round.")
 
 
 def _check_models(network: Network, operation: Operation) -> None:
@@ -297,6 +310,6 @@ def _check_models(network: Network, operation: Operation) -> None:
     if isinstance(model, str):
         if model not in COMPRESSIBILITY:
             raise unknown("compressibility", model, COMPRESSIBILITY)
-        _positive(f"At {highest:g} bar, z", COMPRESSIBILITY[model](network.gas, highest))
+        _number(f"At {highest:g} bar, z", COMPRESSIBILITY[model](network.gas, highest))
     else:
-        _positive("The compressibility", model(highest) if callable(model) else model)
+        _number("The compressibility", model(highest) if callable(model) else model)

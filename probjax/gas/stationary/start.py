@@ -8,18 +8,29 @@ import scipy.sparse as sp
 from jax import Array
 from scipy.sparse.linalg import splu
 
+from probjax.gas.stationary.jacobian import Jacobian
 from probjax.gas.stationary.loops import Loops
 from probjax.gas.stationary.operators import Operator
 
 _STEPS = 60
-_MOST_INVERTED = 64
+_MOST_INVERTED = 64  # Up to so many loops, a dense inverse is quicker than an elimination.
+# A slope is taken at no less than a flow that shrinks by this factor a step, down to that share
+# of the largest flow. So the first steps are short, and no matrix is singular.
+_SHRINKING, _LEAST_FLOW = 0.3, 1e-7
+_DIVERGED, _CONVERGED = 1e6, 1e-13
 
 
 class Start:
     """Solves the nominal state with a plain φ·q·|q| on each branch of the core."""
 
     def __init__(
-        self, loops: Loops, resistance: np.ndarray, base_flow: np.ndarray, head: Any, excess: Any
+        self,
+        loops: Loops,
+        system: Jacobian,
+        resistance: np.ndarray,
+        base_flow: np.ndarray,
+        head: Any,
+        excess: Any,
     ) -> None:
         flows, closure = loops.C.T, loops.E + sp.diags_array(excess) @ loops.F
         total = abs(loops.C) @ resistance
@@ -32,14 +43,14 @@ class Start:
 
         for number in range(_STEPS if scale else 0):
             residual = head + closure @ (resistance * flow * np.abs(flow))
-            least = scale * max(0.3**number, 1e-7)
+            least = scale * max(_SHRINKING**number, _LEAST_FLOW)
             _, jacobian = linearise(2 * resistance * np.maximum(np.abs(flow), least))
             step = splu(jacobian).solve(residual)
-            if not np.abs(loop_flow - step).max() < 1e6 * scale:
+            if not np.abs(loop_flow - step).max() < _DIVERGED * scale:
                 break
             loop_flow -= step
             flow = base_flow + flows @ loop_flow
-            if np.abs(step).max() < 1e-13 * scale:
+            if np.abs(step).max() < _CONVERGED * scale:
                 break
 
         self.largest_flow = float(np.abs(flow).max())
@@ -49,7 +60,11 @@ class Start:
         weighted, jacobian = linearise(slope)
         self._offset = loop_flow + splu(jacobian).solve(weighted @ base_flow)
         self._head, self._softness = head, total / jacobian.diagonal() ** 2
-        self._elimination, self._table = loops.elimination, loops.jacobian(slope, excess)
+        # Here a device is a pipe like any other, which leaves its own unknown at zero.
+        self._devices = devices = loops.inlet_paths.shape[0]
+        slopes = np.concatenate([slope, slope[len(slope) - devices :]])[:, None]
+        self._table = system.table(slopes, np.pad(excess, (0, devices))[:, None])[:, 0]
+        self._elimination = system.elimination
         self._inverse, self._response = None, Operator([weighted])
         if loops.count <= _MOST_INVERTED:
             inverse = np.linalg.inv(jacobian.toarray())
@@ -66,5 +81,6 @@ class Start:
             change /= jnp.sqrt(1 + jnp.abs(change) * column(self._softness))
             step += change if self._inverse is None else self._inverse @ change
         if self._inverse is None:
-            step = self._elimination.solve(column(self._table), step)
+            padded = jnp.pad(step, ((0, self._devices), (0, 0)))
+            step = self._elimination.solve(column(self._table), padded)[: len(step)]
         return column(self._offset) - step

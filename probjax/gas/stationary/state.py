@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
@@ -20,6 +21,18 @@ class Status(IntEnum):
     """Settings that are tied without friction, such as parallel compressors, disagree."""
     INVALID_INPUT = 4
     """A value is not finite, or has a sign that it cannot have."""
+    BLOCKED = 5
+    """The loads need gas to pass a valve backwards, or more of it than a flow control allows."""
+
+
+class Mode(IntEnum):
+    """What an element that switches by itself is doing."""
+
+    OPEN = 0
+    """It is wide open, or bypassed."""
+    ACTIVE = 1
+    """It holds its pressure or its flow, or it runs."""
+    SHUT = 2
 
 
 class State(eqx.Module):
@@ -35,6 +48,8 @@ class State(eqx.Module):
         power: The ideal adiabatic power in MW of each of its `compressors`.
         backwards: Whether the gas flows backwards through each of its `stations`.
         status: A `Status`, as an integer.
+        mode: The `Mode` of each of its `switches`, as an integer; -1 if there is no solution.
+        running: Whether each of its `stations` is neither shut nor bypassed.
     """
 
     pressure: Float[Array, "*batch nodes"]
@@ -45,6 +60,8 @@ class State(eqx.Module):
     power: Float[Array, "*batch compressors"]
     backwards: Bool[Array, "*batch stations"]
     status: Int[Array, "*batch"]
+    mode: Int[Array, "*batch switches"] = eqx.field(default_factory=lambda: jnp.zeros(0, int))
+    running: Bool[Array, "*batch stations"] = eqx.field(default_factory=lambda: jnp.zeros(0, bool))
     _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, repr=False, default=((), ()))
 
     def _repr_html_(self) -> str | None:
