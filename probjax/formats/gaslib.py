@@ -54,7 +54,7 @@ _ARC_TAGS = (
     *("flowMin", "flowMax", "pressureMax", "pressureInMin", "pressureOutMax", "pressureSet"),
     *("pressureDifferentialMin", "pressureDifferentialMax"),
     *(f"{tag}{side}" for tag in ("dragFactor", "pressureLoss") for side in ("", "In", "Out")),
-    *("diameterIn", "diameterOut"),
+    *("diameterIn", "diameterOut", "speedLimit"),
     *("heatTransferCoefficient", "path"),  # Neither matters to isothermal flow.
 )
 
@@ -78,8 +78,9 @@ def read_gaslib(
     scenario = None if scn is None else read_scenario(scn)
     with reading(net):
         gas = gas or _gas(nodes.findall("source"), scenario)
-        network = _network(nodes, arcs, gas)
-    warn_of_unread(net, [root], ("information", "nodes", "connections"))
+        fastest = quantity(root, "networkPipeSpeedLimit", only("m_per_s"), math.inf)
+        network = _network(nodes, arcs, gas, fastest)
+    warn_of_unread(net, [root], ("information", "nodes", "connections", "networkPipeSpeedLimit"))
     warn_of_unread(net, nodes, _NODE_TAGS)
     warn_of_unread(net, arcs, _ARC_TAGS)
     _warn_of_bare_lengths(net, arcs)
@@ -106,7 +107,7 @@ def _gas(sources: list[Element], scenario: Element | None) -> Gas:
     return Gas(**properties)
 
 
-def _network(nodes: Element, arcs: Element, gas: Gas) -> Network:
+def _network(nodes: Element, arcs: Element, gas: Gas, fastest: float) -> Network:
     its_nodes = tuple(_node(node, gas) for node in nodes)
     heights = {node.name: node.height for node in its_nodes}
     set_points = {
@@ -116,7 +117,7 @@ def _network(nodes: Element, arcs: Element, gas: Gas) -> Network:
         for arc in arcs
         if arc.find("pressureSet") is not None
     }
-    its_arcs = tuple(_arc(arc, gas, heights) for arc in arcs)
+    its_arcs = tuple(_arc(arc, gas, heights, fastest) for arc in arcs)
     return Network(its_nodes, its_arcs, gas, Operation(outlet_pressure=set_points))
 
 
@@ -157,13 +158,15 @@ def _loss(element: Element, side: str) -> Loss:
         return Loss(drag, diameter, pressure)
 
 
-def _arc(element: Element, gas: Gas, heights: Mapping[str, float]) -> Arc:
+def _arc(element: Element, gas: Gas, heights: Mapping[str, float], fastest: float) -> Arc:
     if element.tag not in _ARCS:
         raise unknown("kind of connection", element.tag, _ARCS)
     kind = _ARCS[element.tag]
     details: dict[str, Any] = {}
     if kind == "pipe":
         details = {tag: quantity(element, tag, LENGTH) for tag in _GEOMETRY}
+        own = quantity(element, "speedLimit", only("m_per_s"), math.inf)
+        details["velocity_max"] = min(own, fastest)
     elif kind == "resistor":
         if element.find("pressureLoss") is None:
             quantity(element, "dragFactor", PURE)  # One of the two must be there.

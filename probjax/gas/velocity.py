@@ -24,7 +24,7 @@ _SURVEY_ERROR = 1.0  # m. Heights are often rounded to the metre.
 
 def compressibility(simulator: Simulator, pressure: Array) -> Any:
     """The simulator's z at a pressure in bar."""
-    law: Any = simulator._model.operation.compressibility
+    law: Any = simulator.operation.compressibility
     pressure = jnp.maximum(pressure, _THINNEST)
     if isinstance(law, str):
         return COMPRESSIBILITY[law](simulator.network.gas, pressure)

@@ -213,3 +213,10 @@ def test_gaslibs_own_files_read_without_a_warning(shared, size, density):
     stem = shared / "data" / "gaslib" / f"GasLib-{size}"
     network = read_gaslib(f"{stem}.net", f"{stem}.scn")
     assert_allclose(network.gas.norm_density, density)
+
+
+@pytest.mark.parametrize(("own", "expected"), [("", 20), ('<speedLimit value="12"/>', 12)])
+def test_speed_limits(tmp_path, own, expected):
+    net = after(NET, "</f:connections>", '<networkPipeSpeedLimit value="20"/>')
+    network = read_gaslib(*files(tmp_path, after(net, 'to="mid">', own)))
+    assert network.arcs[0].velocity_max == expected

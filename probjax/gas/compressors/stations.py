@@ -73,7 +73,7 @@ def tasks(simulator: Simulator, state: State, names: Sequence[str]) -> Task:
     inlet = state.signed_pressure[..., network.node_index([arc.start for arc in arcs])]
     drag, fixed = np.zeros((2, len(arcs)))
     for column, arc in enumerate(arcs):
-        if (loss := arc.inlet_loss) and simulator._model._with_losses:
+        if (loss := arc.inlet_loss) and not simulator.ignore_resistors:
             drag[column] = loss.drag and loss.drag * 8e-5 / (math.pi**2 * (loss.diameter or 0) ** 4)
             fixed[column] = loss.pressure
     if drag.any() or fixed.any():
@@ -82,7 +82,9 @@ def tasks(simulator: Simulator, state: State, names: Sequence[str]) -> Task:
         )
         inlet -= fixed + drag * flow**2 * specific_volume(simulator, inlet)
     columns = np.array([simulator.stations.index(name) for name in names], dtype=int)
-    return Task(flow, inlet, state.ratio[..., columns])
+    ratio = state.ratio[..., columns]
+    bypassed = ~state.running[..., columns] & ~jnp.isnan(ratio)
+    return Task(flow, inlet, jnp.where(bypassed, 1.0, ratio))
 
 
 def run_stages(simulator: Simulator, stages: Stages, ambient: float, task: Task) -> list[Point]:
