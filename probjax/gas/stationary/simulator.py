@@ -161,10 +161,6 @@ class Simulator(eqx.Module):
         return self._solver.ignore_resistors
 
     @property
-    def _model(self) -> Solver:
-        return self._solver
-
-    @property
     def load_nodes(self) -> tuple[str, ...]:
         return tuple(self.network.node_names[index] for index in self._solver.loaded)
 

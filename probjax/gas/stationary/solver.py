@@ -50,7 +50,7 @@ class Solver:
         self, network: Network, operation: Operation, ignore_resistors: bool, loaded: np.ndarray
     ) -> None:
         self.network, self.operation, self.loaded = network, operation, loaded
-        self.ignore_resistors, self._with_losses = ignore_resistors, not ignore_resistors
+        self.ignore_resistors = ignore_resistors
         self.layout = layout = lay_out(network, operation, ignore_resistors)
         self.switches = Switches(network, layout)
         self.stations = Stations(network, operation, layout, self.switches, not ignore_resistors)
