@@ -157,7 +157,7 @@ def _positions(table: Table, known: Vocabulary, names: Collection[str]) -> dict[
     rivals: dict[str, list[tuple[int, Heading]]] = {}
     strays = []
     for index, text in enumerate(table.header):
-        if heading := known.read(text):
+        if (heading := known.read(text)) and not _is_namesake(table, index, heading, known):
             rivals.setdefault(heading.column, []).append((index, heading))
         else:
             strays.append(index)
@@ -165,6 +165,15 @@ def _positions(table: Table, known: Vocabulary, names: Collection[str]) -> dict[
     for index in strays:
         _pass_over(table, index, known, positions)
     return positions
+
+
+def _is_namesake(table: Table, index: int, heading: Heading, known: Vocabulary) -> bool:
+    """A column Supply that says yes or no, or a column Size that says large."""
+    is_certain = heading.rank == 0 or heading.unit or heading.column.endswith(("_min", "_max"))
+    if is_certain or known.units[heading.column] == TEXT:
+        return False
+    cells = [row[index] for row in table.rows if row[index] not in BLANKS]
+    return bool(cells) and not any(re.search(r"^[=#]|\d", cell) for cell in cells)
 
 
 def _choose(

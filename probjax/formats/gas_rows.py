@@ -35,6 +35,8 @@ def build_nodes(records: Records) -> tuple[tuple[Node, ...], dict[str, float]]:
     nodes, pressure, unknown_kinds = [], {}, []
     for row, given in enumerate(records.rows):
         fields = dict(given)
+        if injection := fields.pop("injection", 0.0):
+            fields["load"] = fields.get("load", 0.0) - abs(injection)
         name, load = fields["name"], fields.get("load", 0.0)
         if "pressure" in fields:
             pressure[name] = fields.pop("pressure")

@@ -36,6 +36,7 @@ NODES = {
         "demand|consumption|offtake|off take|withdrawal|flow|q|base demand|nominal load|"
         "nominal demand|peak demand|peak load|design load|design demand|verbrauch|abnahme|last",
     ),
+    "injection": Meaning("kg/s", "supply|feed in|inflow|einspeisung"),
     "pressure": Meaning(
         "bar",
         "fixed pressure|set pressure|supply pressure|source pressure|entry pressure|"

@@ -90,10 +90,11 @@ def is_label(heading: str) -> bool:
 
 def unit_within(text: str, gas: Gas) -> Unit | None:
     """The unit of flow in a title such as "Daily loads in m³/h, 2024"."""
-    parts = re.findall(r"[^\s()\[\],;:]+", text[:200])
-    for size in (3, 2, 1):
-        for start in range(len(parts) - size + 1):
-            if unit := find_unit(" ".join(parts[start : start + size]), "kg/s", gas):
+    # Only where a unit is announced: in "Loads, KW 12" those letters are a calendar week.
+    for start in re.finditer(r"^|[(\[:/]|\b(in|units?|einheit)\b", text[:200], re.IGNORECASE):
+        parts = re.findall(r"[^\s()\[\],;:]+", text[start.end() : 200])
+        for size in (3, 2, 1) if start[0] else (len(parts),):
+            if unit := find_unit(" ".join(parts[:size]), "kg/s", gas):
                 return unit
     return None
 

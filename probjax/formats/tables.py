@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -179,6 +180,8 @@ def headers(source: TableSource, is_known: IsKnown, encoding: str | None) -> dic
 def describe(source: TableSource) -> str:
     if is_frame(source):
         return "The frame"
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A {type(source).__name__} is no table. Give a path or a pandas frame.")
     file, sheet = split_sheet(source)
     return str(source) if sheet is None else f"{file}, sheet {sheet!r}"
 

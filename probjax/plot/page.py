@@ -92,7 +92,8 @@ def report(result: Result, path: FilePath) -> None:
         raise InputError("A report shows the result of a run. Use Study.run, or probjax run.")
     check_report(path)
     title = escaped(f"Reliability study: {result.provenance.study}")
-    write_text(path, _PAGE.format(title=title, body="\n".join(_parts(result))))
+    body = "\n".join(_parts(result)).replace(" %", "&nbsp;%")
+    write_text(path, _PAGE.format(title=title, body=body))
 
 
 def _parts(result: Result) -> Iterator[str]:
@@ -100,7 +101,7 @@ def _parts(result: Result) -> Iterator[str]:
     is_doubtful = doubts(result) or not result.success
     yield (
         f'<p class="verdict{" warning" if is_doubtful else ""}">'
-        f"<strong>{escaped(headline).replace(' %', '&nbsp;%')}</strong> {escaped(rest)}</p>"
+        f"<strong>{escaped(headline)}</strong> {escaped(rest)}</p>"
     )
     yield from (_paragraph("warning", f"Warning: {text}") for text in result.warnings)
     if result.optimization is not None:

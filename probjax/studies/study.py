@@ -27,7 +27,7 @@ from probjax.studies.reading.section import Source
 from probjax.studies.reading.settings import MAX_SAMPLES, MAX_SEED, RunSettings, read_settings
 from probjax.studies.reading.study_file import open_study
 from probjax.studies.registry import PHYSICS
-from probjax.studies.results.records import Audited, OwnUnit, Provenance, Variable
+from probjax.studies.results.records import Audited, Provenance, Variable
 from probjax.studies.results.result import Result, Simulation
 from probjax.studies.running import job
 
@@ -116,7 +116,12 @@ class Study:
             state = self._physics.state(None if decision is None else self._vector(decision))
         layout = self._physics.layout(self.network)
         return Simulation(
-            self._physics.table, state, tuple(messages), self._provenance, layout, self._own_units()
+            self._physics.table,
+            state,
+            tuple(messages),
+            self._provenance,
+            layout,
+            self._file.source.measures.own_units,
         )
 
     def run(
@@ -163,7 +168,7 @@ class Study:
             provenance=provenance,
             description=self._physics.describe(),
             network=self._physics.layout(self.network),
-            own_units=self._own_units(),
+            own_units=self._file.source.measures.own_units,
             **found,
         )
 
@@ -206,14 +211,6 @@ class Study:
         if wrong := [level for level in levels if not 0 < level < 1]:
             raise InputError(f"A level is {wrong[0]:g}. Give one between 0 and 1: 0.9 is 90 %.")
         return levels
-
-    def _own_units(self) -> dict[str, OwnUnit]:
-        shown = self._file.source.measures.shown.items()
-        return {
-            own: OwnUnit(unit.symbol, float(unit.factor), bool(unit.gauge))
-            for own, unit in shown
-            if unit.factor != 1 or unit.gauge
-        }
 
     def _question(self, settings: RunSettings) -> Question:
         if "uncertainty" not in self._file:

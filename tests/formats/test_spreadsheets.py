@@ -203,6 +203,21 @@ def test_a_record_states_its_unit(grid, tmp_path, text):
         read_history(tmp_path / "days.csv", grid(), unit="Nm3/h")
 
 
+def test_a_calendar_week_is_no_unit(grid, tmp_path):
+    (tmp_path / "days.csv").write_text("Lastgang KW 12\nKW 12\nday,2\n1,5")
+    assert read_history(tmp_path / "days.csv", grid()).loads.tolist() == [[5]]
+
+
+def test_a_regulator_with_a_flow_a_check_valve_and_a_speed_limit(grid):
+    header = ["From", "To", "Type", "Flow (kg/h)", "Max velocity (ft/s)"]
+    network = grid(Valves=[header, [1, 3, "PRV", 36], [2, 3, "Non-return valve", None, 50]])
+    assert network.operation.flow == {"1-3": pytest.approx(0.01)}
+    assert (network.arcs[3].kind, network.arcs[3].velocity_max) == (
+        "check_valve",
+        pytest.approx(15.24),
+    )
+
+
 def test_a_record_with_some_units(grid, tmp_path):
     (tmp_path / "days.csv").write_text("2 (kg/h),3\n1,2")
     with pytest.raises(InputError, match="'3' has no unit, though others have"):
@@ -243,6 +258,12 @@ def test_units_in_cells_and_below_the_header(grid, tables):
 def test_the_column_of_names_is_the_one_that_pipes_use(grid):
     nodes = [[name, *row] for name, row in zip(["Name", "Gate", "Mill", "Inn"], NODES, strict=True)]
     assert grid(Nodes=nodes).node_names == ("1", "2", "3")
+
+
+def test_a_column_of_supplies(tables):
+    assert tables("Demand (kg/s),Supply (t/h)\n,\n10,7.2").load[1] == 8
+    with pytest.warns(UserWarning, match="'Supply' is not used"):
+        assert tables("Demand (kg/s),Supply\n,yes\n10,no").load[1] == 10
 
 
 def test_the_bore_of_a_plastic_pipe(tables):

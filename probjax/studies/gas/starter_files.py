@@ -14,11 +14,14 @@ from probjax.formats.gas_tables import read_with_units
 from probjax.formats.history import History, read_history_and_unit
 from probjax.formats.load_table import record_sheets
 from probjax.formats.tables import describe
-from probjax.formats.units import Unit
+from probjax.formats.units import Unit, parse_unit
 from probjax.formats.workbook import is_workbook, split_sheet
 from probjax.gas import Gas, Network
 
 _TEXT_TABLES = (".csv", ".tsv", ".txt")
+_USUAL_UNITS = ("kg/s", "Nm3/h", "1000 Nm3/h")
+# A record's mean lies within this factor of the nominal loads, which may be those of a peak.
+_ALIKE = 2.0
 
 
 class Options(NamedTuple):
@@ -136,21 +139,22 @@ def _record_path(
 
 
 def _record(path: Path, network: Network, units: dict[str, Unit], options: Options) -> Record:
-    """Without a unit, it has that of the nominal loads, unless its size speaks for kg/s."""
+    """Without a unit, it has that of the nominal loads, unless its size speaks for another."""
     history, unit = read_history_and_unit(
         path, network, options.unit, options.encoding, options.decimal
     )
     if unit is not None or path.is_dir():
         return Record(path, history, unit, is_guess=False)
-    unit = units.get("kg/s", Unit("kg/s"))
+    choices = [units.get("kg/s", Unit("kg/s"))]
     nominal = np.abs(network.load[network.node_index(history.nodes)]).sum()
-    size = np.abs(history.loads).sum(axis=1).mean() / nominal if nominal else None
-    if size and abs(np.log(size)) < abs(np.log(size * unit.factor)):
-        unit = Unit("kg/s")
-    if unit.factor != 1 or not size or not 0.2 < size < 5:
+    size = np.abs(history.loads).sum(axis=1).mean() / nominal if nominal else 0.0
+    if size and not 1 / _ALIKE < size * choices[0].factor < _ALIKE:
+        choices += [parse_unit(each, "kg/s", network.gas) for each in _USUAL_UNITS]
+    unit = min(choices, key=lambda each: abs(np.log(size * each.factor or 1)))
+    if unit.factor != 1 or not 1 / _ALIKE < size < _ALIKE:
         warnings.warn(
             f"{describe(path)} states no unit, and was read in {unit.symbol}. If that is wrong, "
-            'give its own, as in unit = "Nm3/h".',
+            'give its own, as in unit = "Sm3/d".',
             stacklevel=2,
         )
     return Record(path, history._replace(loads=history.loads * unit.factor), unit, is_guess=True)

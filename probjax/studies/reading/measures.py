@@ -9,6 +9,7 @@ from probjax.errors import InputError
 from probjax.formats.assumed import check_calorific_value, is_gauge
 from probjax.formats.units import Unit, parse_unit, split_unit
 from probjax.gas import Gas
+from probjax.studies.results.records import OwnUnit
 
 _PLAIN = re.compile(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?")
 # The units in which a result can answer.
@@ -30,6 +31,15 @@ class Measures:
     gauge: bool | None = None
     of_tables: dict[str, Unit] = field(default_factory=dict)
     shown: dict[str, Unit] = field(default_factory=dict)
+
+    @property
+    def own_units(self) -> dict[str, OwnUnit]:
+        """Those to answer in, as a result keeps them."""
+        return {
+            own: OwnUnit(unit.symbol, float(unit.factor), bool(unit.gauge))
+            for own, unit in self.shown.items()
+            if unit.factor != 1 or unit.gauge
+        }
 
     def with_unit(self, text: str, own: str, place: str) -> tuple[float, bool] | None:
         """The number in the unit `own`, and whether it is gauge. None if the text is no measure."""

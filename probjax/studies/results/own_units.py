@@ -1,21 +1,29 @@
 """A result's numbers in the units that its study was written in."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from probjax.display import number
 from probjax.gas.atmosphere import air_pressure
-from probjax.studies.results.records import AnyRecord, NominalState, RunRecord, Variable
+from probjax.studies.results.layout import Layout
+from probjax.studies.results.records import AnyRecord, NominalState, OwnUnit, RunRecord, Variable
 
 _DIFFERENCES = ("drop", "loss", "difference")
+
+
+class Setting(NamedTuple):
+    """What it takes of a result, for the time before there is one."""
+
+    own_units: Mapping[str, OwnUnit]
+    network: Layout
 
 
 class OwnUnits:
     """Each method gives a value with the symbol of its unit."""
 
-    def __init__(self, result: AnyRecord) -> None:
+    def __init__(self, result: AnyRecord | Setting) -> None:
         self._units = result.own_units
         self.pressure = self._units["bar"].symbol if "bar" in self._units else "bar"
         self._heights = {node.name: node.height for node in result.network.nodes}

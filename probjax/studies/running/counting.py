@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from probjax.estimators.event import Event
 from probjax.estimators.verification import Verification, backtest, verify
 from probjax.studies.question import Decision, Question
+from probjax.studies.results.own_units import OwnUnits
 from probjax.studies.running.ahead import Compiled
 from probjax.studies.running.optimum import Search
 from probjax.studies.running.pieces import merged, piece_sizes
@@ -33,6 +34,7 @@ class Counting:
         start: It stands for the decision, until there is one.
         is_weighted: Whether samples are aimed at the failures.
         search: The study's optimiser, if there is anything to decide.
+        units: The study's own, for an audit's sentences.
     """
 
     def __init__(
@@ -42,9 +44,10 @@ class Counting:
         key: PRNGKeyArray,
         is_weighted: bool,
         search: Search | None,
+        units: OwnUnits,
     ) -> None:
         self.pool, self.start, self.key = pool, start, key
-        self.is_weighted, self.search = is_weighted, search
+        self.is_weighted, self.search, self.units = is_weighted, search, units
         self._compiled = Compiled(pool, _count)
 
     def prepare(self, question: Question, samples: int) -> Callable[[np.ndarray], Count]:

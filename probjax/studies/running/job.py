@@ -23,6 +23,7 @@ from probjax.optimize.minimize import check_resolution
 from probjax.studies.physics import Physics
 from probjax.studies.question import Question
 from probjax.studies.reading.settings import RunSettings
+from probjax.studies.results.own_units import OwnUnits, Setting
 from probjax.studies.results.records import Audited, Cost, Estimated
 from probjax.studies.running import assessment, size
 from probjax.studies.running.ahead import compilers
@@ -86,15 +87,16 @@ def run(
         replay = record and counting.prepare(replace(question, fresh=record.rows), 0)
         audits = physics.audits(settings) if with_audit else ()
         audit = prepare_audits(audits, counting, enough_samples(settings.level, samples))
-        pace = size.pace(question, max(samples, estimator.samples), survey, x)
+        passes = 1 if search is None else size.USUAL_PASSES
+        pace = size.pace(question, max(samples, passes * estimator.samples), survey, x)
         if search is None:
             progress(f"Estimating the probability on {estimator.samples:,} samples")
-            size.expect_passes(1, estimator.samples, pace)
+            size.expect_passes(passes, estimator.samples, pace)
             found = _evaluate(question.event, x, estimator, key)
         else:
             physics.prepare_state()
             progress(f"Optimising on {estimator.samples:,} samples")
-            size.expect_passes(size.USUAL_PASSES, estimator.samples, pace)
+            size.expect_passes(passes, estimator.samples, pace)
             x, found = search.run()
         progress("Verifying on fresh samples")
         size.expect_passes(1, samples, pace)
@@ -120,6 +122,7 @@ def run(
             found["audit"] = audit(x, verified)
         if search is not None and settings.levels:
             progress("Optimising for the other levels")
+            size.expect_passes(passes * len(settings.levels), estimator.samples, pace)
             found["costs"] = _costs(found, search, verify, settings)
     return found | {
         "limits": assessment.limits_from(question, limits, counts, findings),
@@ -175,7 +178,10 @@ def _counting(
     key, search = jax.random.key(settings.seed), None
     if settings.level is not None:
         search = Search(physics.variables, question, settings, estimator, key, pool)
-    return Counting(pool, start, key, estimator.is_weighted, search)
+    units = OwnUnits(
+        Setting(physics.study.source.measures.own_units, physics.layout(physics.network))
+    )
+    return Counting(pool, start, key, estimator.is_weighted, search, units)
 
 
 def _evaluate(

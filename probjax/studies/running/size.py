@@ -12,7 +12,7 @@ from probjax.studies.running.survey import Survey
 
 _FEWER_SAMPLES = "Give fewer `samples`, in [sampling] or with --samples."
 # What a search costs, in simulations of each sample.
-USUAL_PASSES = 20
+USUAL_PASSES = 10
 
 # The optimiser keeps a few numbers for each sample, to find a quantile among them.
 _BYTES_A_SAMPLE = 48
