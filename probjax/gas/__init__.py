@@ -8,6 +8,7 @@ from probjax.gas.properties import Gas
 from probjax.gas.stationary.quadratic import quadratic_pressures
 from probjax.gas.stationary.simulator import Simulator
 from probjax.gas.stationary.state import Mode, State, Status
+from probjax.gas.transient import Snapshot, Trajectory, Transient
 
 __all__ = [
     "Arc",
@@ -19,8 +20,11 @@ __all__ = [
     "Node",
     "Operation",
     "Simulator",
+    "Snapshot",
     "State",
     "Status",
+    "Trajectory",
+    "Transient",
     "air_pressure",
     "quadratic_pressures",
 ]
