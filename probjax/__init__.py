@@ -18,6 +18,7 @@ from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint, Constraint
 from probjax.optimize.minimize import minimize
 from probjax.optimize.solution import Solution
+from probjax.uncertainty.autoregressive import Autoregressive
 from probjax.uncertainty.copula import Copula, LogNormal, TruncatedGaussian
 from probjax.uncertainty.discrete import Bernoulli, Poisson
 from probjax.uncertainty.distribution import Distribution, Independent
@@ -36,6 +37,7 @@ from probjax.uncertainty.marginals import (
 
 __all__ = [
     "KDE",
+    "Autoregressive",
     "Bernoulli",
     "Beta",
     "ChanceConstraint",

@@ -85,6 +85,7 @@ class Question:
         verify: For the verification, likewise.
         search: In place of `solve(event, box)`, for an optimum that takes several solves. Those
             on events of one shape and with the same functions share their compiled code.
+        searches_event: False if `search` solves only events of its own.
         at: The question on which a given decision is counted and reported, if it is another.
         fresh: Independent samples along the first axis. If there are any, each is counted once,
             in place of draws from the event's distribution.
@@ -102,5 +103,6 @@ class Question:
     samples: int = 2**15
     verify: int = 200_000
     search: Callable[[Solve, Box], Solution] | None = None
+    searches_event: bool = True
     at: Callable[[np.ndarray], "Question"] | None = None
     fresh: PyTree[np.ndarray] | None = None

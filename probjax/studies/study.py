@@ -26,7 +26,7 @@ from probjax.studies.question import Decision, Question
 from probjax.studies.reading.section import Source
 from probjax.studies.reading.settings import MAX_SAMPLES, MAX_SEED, RunSettings, read_settings
 from probjax.studies.reading.study_file import open_study
-from probjax.studies.registry import PHYSICS
+from probjax.studies.registry import PHYSICS, variant
 from probjax.studies.results.records import Audited, Provenance, Variable
 from probjax.studies.results.result import Result, Simulation
 from probjax.studies.running import job
@@ -52,7 +52,8 @@ class Study:
         with _collecting(self._warnings):
             self._file, physics = open_study(source, PHYSICS)
             source.format = self._file.integer("format", 1)
-            self._settings = read_settings(self._file)
+            physics = variant(physics, self._file)
+            self._settings = read_settings(self._file, physics.optimize_keys)
             self._physics = physics(self._file)
         for name, count in Counter(each.name for each in self.variables).most_common(1):
             if count > 1:

@@ -53,7 +53,7 @@ class Search:
     def start_compiling(self) -> None:
         check_resolution(self._estimator, self._level)
         question = self._question
-        if question.at is None or question.search is None:  # Otherwise it has events of its own.
+        if question.searches_event and (question.at is None or question.search is None):
             self._compiled.start(ChanceConstraint(question.event, self._level), self.box, self._key)
 
     def solve(self, event: Event, box: Box, level: float | None = None) -> Solution:

@@ -1,0 +1,1 @@
+"""Gas studies through the day: those with a table `[gas.time]`."""
