@@ -125,6 +125,39 @@ def test_the_limits_of_an_idle_station_lapse(tmp_path):
         assert [found[f"{name}.cs"][0] for name in ("inlet_pressure", "forward_flow")] == least
 
 
+@pytest.mark.parametrize(
+    ("format", "keys", "outlet", "modes"),
+    [
+        (2, "", np.sqrt(50**2 - 30**2), {"reg": "open"}),
+        (2, "self_acting = false", 45, None),
+        (1, "", 45, None),
+        (1, "self_acting = true", np.sqrt(50**2 - 30**2), {"reg": "open"}),
+    ],
+)
+def test_a_regulator_below_its_set_point(tmp_path, format, keys, outlet, modes):
+    text = (CASES / "regulator.toml").read_text().replace("[gas]", f"[gas]\n{keys}")
+    loaded = study(tmp_path, text.replace("format = 2", f"format = {format}"))
+    result = loaded.simulate({"pressure.entry": 50})
+    assert result.state.values["pressure"]["outlet"] == pytest.approx(outlet)
+    assert result.state.details.get("modes") == modes
+    assert ("raises the pressure" in " ".join(result.warnings)) == (modes is None)
+
+
+def test_a_shut_regulator_is_not_held_to_its_limits(tmp_path):
+    network = """[gas]
+    nodes = [{name="weak", pressure=30}, {name="main", pressure=50}, {name="town", load=10}]
+    pipes = [
+        {name="reg", from="weak", to="town", kind="control_valve", outlet_pressure=25, flow_min=0},
+        {from="main", to="town", resistance=10},
+    ]"""
+    loaded = study(tmp_path, "format = 2", network, NOISE, "[limits.outlet_pressure_max]\nreg = 26")
+    assert not {"flow.reg", "forward_flow.reg", "ratio.reg"} & set(loaded.event.names)
+    shut, holding = (outputs(loaded, None, load=[load]) for load in (10, 15))
+    assert shut["pressure.town"] == pytest.approx(np.sqrt(1500))
+    assert shut["outlet_pressure.reg"] < 26
+    assert holding["outlet_pressure.reg"] == holding["pressure.town"] == pytest.approx(25)
+
+
 def test_velocity_is_reported_and_limited(tmp_path):
     loaded = study(tmp_path, STATION, NOISE, "[limits]\nvelocity_max = 15")
     state = loaded.simulate().state.values
@@ -160,6 +193,7 @@ LINE = resistance(5e4, 0.6, (2 * np.log10(12000) + 1.138) ** -2)
         ("entry", 40 - 30 - 3 * Z_95, "supply"),
         ("station", np.sqrt(50**2 + LINE * (80 + 8 * Z_95) ** 2), "inlet_pressure"),
         ("bound", 40, None),
+        ("regulator", np.sqrt(30**2 + 1.3 * (30 + 3 * Z_95) ** 2), "pressure"),
     ],
 )
 def test_an_optimum_keeps_the_limits_of_the_equipment(case, name, optimum, binding):

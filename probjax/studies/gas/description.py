@@ -47,6 +47,12 @@ def _model(physics: "GasPhysics") -> str:
     if physics.sampled.pipes_with_geometry:
         z = number(law) if isinstance(law, int | float) else f"given by {z}"
         sentences.append(f"Friction follows {_FRICTION[operated.friction]}, and z is {z}.")
+    if set(physics.simulator.outlet_arcs) - set(physics.simulator.compressors):
+        sentences.append(
+            "Regulators hold their pressure, or else are wide open or shut."
+            if operated.self_acting
+            else "Regulators hold their pressure, whatever that takes."
+        )
     if not operated.with_losses:
         sentences.append("Resistors and the losses of stations are left out.")
     if physics.machines is not None and physics.machines.configuration:

@@ -51,17 +51,20 @@ def direction_limits(simulator: Simulator) -> Iterator[Quantity]:
     """Gas passes a running station forwards, and a compressor raises its pressure."""
     names = simulator.stations
     arcs = simulator.network.arc_index(names)
+    # One that switches by itself cannot do otherwise, and would only rest on these limits.
+    is_watched = ~np.isin(names, simulator.switches)[None]
     yield Quantity(
         "forward_flow",
         "kg/s",
         "arc",
         names,
-        pairs([(0, np.inf)] * len(names)),
+        np.where(is_watched, pairs([(0, np.inf)] * len(names)), UNLIMITED),
         lambda now, at: now.state.flow[arcs[at]],
         {name: name for name in names},
     )
     ranges = [(1, np.inf) if name in simulator.compressors else (-np.inf, 1) for name in names]
-    yield Quantity("ratio", "", "arc", names, pairs(ranges), lambda now, at: now.state.ratio[at])
+    limits = np.where(is_watched, pairs(ranges), UNLIMITED)
+    yield Quantity("ratio", "", "arc", names, limits, lambda now, at: now.state.ratio[at])
 
 
 def bound_directions(network: Network, fixed: Collection[str]) -> np.ndarray:
@@ -138,7 +141,10 @@ def _drops(simulator: Simulator, closed: Collection[str], with_losses: bool) -> 
         pressure = now.state.signed_pressure
         return pressure[starts[at]] - pressure[ends[at]] - losses[at]
 
-    limits = [(arc.drop_min, arc.drop_max) for arc in running]
+    # A regulator that is wide open has no drop, and has broken no limit of 0.
+    is_free = [arc.drop_min <= 0 and arc.name in simulator.switches for arc in running]
+    least = np.where(is_free, -np.inf, [arc.drop_min for arc in running])
+    limits = list(zip(least, (arc.drop_max for arc in running), strict=True))
     limits += [(-arc.drop_max, arc.drop_max) for arc in shut]
     names, stations = [arc.name for arc in arcs], {arc.name: arc.name for arc in running}
     return Quantity("pressure_drop", "bar", "arc", names, pairs(limits), measure, stations)

@@ -103,7 +103,7 @@ def read_limits(
     further: Iterable[Quantity] = (),
     stopping: Collection[str] = (),
 ) -> Limits:
-    """`further` quantities count whatever `equipment` says. `stopping` stations may not run."""
+    """`further` quantities count whatever `equipment` says. `stopping` stations may be out."""
     network, variables = simulator.network, operated.variables
     with_equipment = table.flag("equipment", True)
     sides = table.choice("sides", ("both", "lower", "upper"), "both")
@@ -120,7 +120,7 @@ def read_limits(
         settled[:, at] = column.values
     decided_loads = list(dict.fromkeys(each.target for each in variables if each.kind in LOADS))
     quantities = [_flows(table, simulator, operated.closed, counts, with_equipment)]
-    quantities.append(_velocities(table, simulator))
+    quantities.append(_velocities(table, simulator, with_equipment))
     for each in equipment_limits(
         simulator, operated.closed, decided_loads, settled, operated.with_losses
     ):
@@ -131,6 +131,7 @@ def read_limits(
     found = [(pressure, at_nodes), *((each, columns_of(each)) for each in (*quantities, *further))]
     columns = tuple(column for _, watched in found for column in watched.values())
     _check(table, columns)
+    stopping = {*stopping, *simulator.switches}
     rows = {name: at for at, name in enumerate(simulator.stations) if name in stopping}
     measures = tuple(_measure(each, watched, rows) for each, watched in found if watched)
     return Limits(columns, measures, len(at_nodes) == len(network.nodes))
@@ -262,6 +263,8 @@ def _flows(
     else:
         chosen, counts = set(network.arc_names) - set(closed), np.full((2, 1), by_default)
         is_bound = bound_directions(network, simulator.pressure_nodes) == np.array([[1], [-1]])
+        kinds = np.array([arc.kind for arc in network.arcs])
+        is_bound[0] |= np.isin(network.arc_names, simulator.switches) & (kinds != "compressor")
         given = np.where(is_bound & (given == 0), UNLIMITED, given)
     selected = np.array([name in chosen for name in network.arc_names])
     values = np.where(counts & selected[None], given, UNLIMITED)
@@ -270,19 +273,21 @@ def _flows(
     )
 
 
-def _velocities(table: Section, simulator: Simulator) -> Quantity:
+def _velocities(table: Section, simulator: Simulator, with_equipment: bool) -> Quantity:
     """The speed, whichever way the gas flows."""
     pipes, most = velocity_pipes(simulator), np.inf
     if "velocity_max" in table and not isinstance(table.raw("velocity_max"), dict):
         most = table.number("velocity_max", above=0, unit="m/s")
         if not pipes:
             raise table.error("velocity_max", "No pipe has a diameter. Remove this key.")
+    arcs = (simulator.network.arcs[at] for at in simulator.network.arc_index(pipes))
+    own = (arc.velocity_max if with_equipment else np.inf for arc in arcs)
     return Quantity(
         "velocity",
         "m/s",
         "arc",
         pipes,
-        pairs([(-np.inf, most)] * len(pipes)),
+        pairs([(-np.inf, min(most, each)) for each in own]),
         lambda now, at: jnp.abs(velocity(simulator, now.state))[at],
     )
 

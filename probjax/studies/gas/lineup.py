@@ -58,7 +58,7 @@ def with_stations(network: Network, unwanted: Iterable[str], bypassed: Collectio
         and max(ranges[arc.start][0], ranges[arc.end][0])
         > min(ranges[arc.start][1], ranges[arc.end][1])
     )
-    taken = {*usual.ratio, *usual.outlet_pressure, *usual.closed}
+    taken = {*usual.ratio, *usual.outlet_pressure, *usual.flow, *usual.closed}
     for name in dict.fromkeys([*mismatched, *unwanted]):
         arc = network.arcs[network.arc_index(name)]
         if arc.kind in _CLOSING and name not in taken and _behind(graph, arc) is None:

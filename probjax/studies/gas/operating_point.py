@@ -19,7 +19,7 @@ from probjax.gas import Network, Simulator, State
 from probjax.studies.gas.limits import read_limits
 from probjax.studies.gas.lineup import Lineup, all_bypassed, with_stations
 from probjax.studies.gas.quantities import Operating
-from probjax.studies.gas.settings import UNITS, Operated, Settings
+from probjax.studies.gas.settings import OPERATED, UNITS, Operated, Settings, operating
 from probjax.studies.reading.section import Section, Source
 from probjax.studies.results.records import Conflict
 from probjax.studies.running.conflicts import conflicts_in
@@ -95,9 +95,9 @@ def _fit(
     usual, (closed, variables) = network.operation, lineup
     given = {kind: dict(getattr(usual, kind, {})) for kind in UNITS}
     operated = Operated(given, variables, (*usual.closed, *closed), with_losses=True, **laws)
-    kinds = ("pressure", "ratio", "outlet_pressure")
-    first = {kind: operated.at_start[kind] for kind in kinds}
-    simulator = Simulator(network, **first, closed=operated.closed, **laws)
+    # Regulators hold whatever it takes here, so that one that cannot has a breach with a slope.
+    first = operating(operated.at_start)
+    simulator = Simulator(network, **first, closed=operated.closed, self_acting=False, **laws)
     limits = read_limits(table, simulator, operated)
     start, low, high = np.reshape([(v.start, v.min, v.max) for v in variables], (-1, 3)).T
     lower, upper = (np.asarray(side(jnp.asarray(start))) for side in (limits.lower, limits.upper))
@@ -105,9 +105,8 @@ def _fit(
     loads = network.load * np.where(is_exit, _DAYS[:, None], 1.0)
 
     def day(x: Array, load: Array) -> tuple[Array, State]:
-        values = operated.at(x)
-        state = simulator(load, **{kind: values[kind] for kind in kinds})
-        now = Operating(state, load, jnp.ones_like(state.backwards))
+        state = simulator(load, **operating(operated.at(x)))
+        now = Operating(state, load, state.running)
         return jnp.concatenate([measure(now) for measure in limits.measures]), state
 
     batch = jax.jit(jax.vmap(day))
@@ -161,7 +160,7 @@ def _fit(
             x = np.clip(x.round(5), low, high)
     outputs, states = around(x)
     broken = breaches(outputs[0], 0.0)
-    chosen: Settings = {kind: {} for kind in kinds}
+    chosen: Settings = {kind: {} for kind in OPERATED}
     for variable, value in zip(variables, x.tolist(), strict=True):
         chosen[variable.kind][variable.target] = value
     return OperatingPoint(

@@ -17,18 +17,20 @@ from jaxtyping import Array
 from probjax.errors import InputError, listed
 from probjax.formats.names import Names
 from probjax.gas import Network, Simulator, State, Status
-from probjax.studies.gas.settings import Settings
+from probjax.studies.gas.settings import OPERATED, Settings
 from probjax.studies.reading.section import Section
 
 # Each doubles the simulators that every sample runs.
 _MOST_RESHAPING = 3
-_RESHAPING = ("pressure", "outlet_pressure")
+_RESHAPING = ("pressure", "outlet_pressure", "flow")
 # The fields of a state that have a row for each name in one of the simulator's lists.
 _ROWS = {
     "supply": "pressure_nodes",
     "ratio": "stations",
     "backwards": "stations",
+    "running": "stations",
     "power": "compressors",
+    "mode": "switches",
 }
 
 
@@ -44,13 +46,13 @@ def read_outages(table: Section, network: Network, settings: Settings) -> dict[s
             raise table.error(
                 "outage", f"A compressor and an entry are named {name!r}. Rename one."
             )
-        if name in stations and name not in settings["ratio"] | settings["outlet_pressure"]:
+        if name in stations and not any(name in settings[kind] for kind in OPERATED):
             raise table.error("outage", f"{name!r} has no setting, so it is bypassed anyway.")
     if len(reshaping := _reshaping(chances, settings)) > _MOST_RESHAPING:
         raise table.error(
             "outage",
-            f"{listed(reshaping)} hold a pressure, and at most {_MOST_RESHAPING} such can be out. "
-            "Give the other stations a ratio, and the other entries a load.",
+            f"{listed(reshaping)} hold a pressure or a flow, and at most {_MOST_RESHAPING} such "
+            "can be out. Give the other stations a ratio, and the other entries a load.",
         )
     return chances
 
@@ -134,6 +136,4 @@ def _lost(like: State) -> State:
     def blank(leaf: Array) -> Array:
         return jnp.full_like(leaf, np.nan if jnp.issubdtype(leaf.dtype, jnp.floating) else 0)
 
-    return replace(
-        jax.tree.map(blank, like), status=jnp.full_like(like.status, Status.CONTRADICTORY)
-    )
+    return replace(jax.tree.map(blank, like), status=jnp.full_like(like.status, Status.BLOCKED))

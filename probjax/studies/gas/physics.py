@@ -10,7 +10,6 @@ from jaxtyping import Array
 
 from probjax import gas
 from probjax.estimators.event import Event
-from probjax.gas.compressibility import law_warnings
 from probjax.gas.velocity import geometry_warnings, velocity, velocity_pipes, velocity_warnings
 from probjax.studies.gas import limits, machines, network, settings, switches, uncertainty
 from probjax.studies.gas.audits import equipment, friction, later_days, real_gas
@@ -51,7 +50,10 @@ class GasPhysics(Physics):
     @staticmethod
     def format_1(study: Section) -> Keys:
         laws = {} if network.is_pandapipes(study.table("gas", None)) else {"friction": "nikuradse"}
-        return {"gas": laws, "limits": {"equipment": False, "direction": False}}
+        return {
+            "gas": laws | {"self_acting": False},
+            "limits": {"equipment": False, "direction": False},
+        }
 
     @staticmethod
     def layout(network: gas.Network) -> Layout:
@@ -91,7 +93,9 @@ class GasPhysics(Physics):
         network, simulator = self.network, self.simulator
         state, details = self._nominal(x).state, {}
         messages = simulator.warnings(state) + velocity_warnings(simulator, state)
-        messages += law_warnings(network.gas, self.operated.compressibility, state.pressure)
+        if simulator.switches and state.status <= gas.Status.NEGATIVE_PRESSURE:
+            modes = (gas.Mode(mode).name.lower() for mode in state.mode.tolist())
+            details["modes"] = dict(zip(simulator.switches, modes, strict=True))
         if self.machines is not None:
             running = self.machines(state)
             messages += self.machines.warnings(running)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from probjax.gas import Network, Simulator, State
 from probjax.studies.gas.outages import Outages, read_outages
 from probjax.studies.gas.quantities import Operating
-from probjax.studies.gas.settings import LOADS, Operated, Settings, build_simulator
+from probjax.studies.gas.settings import LOADS, Operated, Settings, build_simulator, operating
 from probjax.studies.gas.uncertainty import read_loads, read_roughness
 from probjax.studies.question import Decision, RecordedRows
 from probjax.studies.reading.section import Section
@@ -89,19 +89,18 @@ class SampledNetwork:
         call = partial(self._simulate, sample=sample)
         if "outage" not in sample:
             state = call(self.simulator, load, values)
-            return Operating(state, load, jnp.ones_like(state.backwards))
+            return Operating(state, load, state.running)
         out = sample["outage"] > 0.5
         state, load = self._outages.simulate(out, load, values, call)
-        return Operating(state, load, ~self._outages.flags(self.simulator.stations, out))
+        is_out = self._outages.flags(self.simulator.stations, out)
+        return Operating(state, load, state.running & ~is_out)
 
     def _simulate(
         self, simulator: Simulator, load: Array, values: Settings, sample: Sample
     ) -> State:
         return simulator(
             load,
-            pressure=values["pressure"],
-            ratio=values["ratio"],
-            outlet_pressure=values["outlet_pressure"],
+            **operating(values),
             resistance=values["resistance"] or None,
             roughness=self.pipe_roughness(values["roughness"], sample),
         )

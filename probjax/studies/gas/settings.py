@@ -23,12 +23,15 @@ UNITS = {
     "pressure": "bar",
     "ratio": "",
     "outlet_pressure": "bar",
+    "flow": "kg/s",
     "load": "kg/s",
     "extra_load": "kg/s",
     "roughness": "m",
     "resistance": "bar²/(kg/s)²",
 }
-KEYS = (*UNITS, "closed", "open", "compressibility", "friction", "ignore_resistors")
+KEYS = (*UNITS, "closed", "open", "compressibility", "friction", "ignore_resistors", "self_acting")
+# The settings that a simulator is built with, as its arguments.
+OPERATED = ("pressure", "ratio", "outlet_pressure", "flow")
 LOADS = ("load", "extra_load")
 
 
@@ -58,8 +61,7 @@ _AT_NODES = (
     *LOADS,
     *(k for k, limit in NAMED_LIMITS.items() if limit.element == "node"),
 )
-_POSITIVE = ("pressure", "ratio", "outlet_pressure", "roughness", "resistance")
-_OPERATED = ("pressure", "ratio", "outlet_pressure")
+_POSITIVE = (*OPERATED, "roughness", "resistance")
 _NEUTRAL = {"ratio": 1.0, "extra_load": 0.0}
 
 
@@ -72,6 +74,7 @@ class Operated(NamedTuple):
     compressibility: Any
     friction: str
     with_losses: bool
+    self_acting: bool = False
 
     def at(self, x: Any) -> Settings:
         """Variables that move only limits are not read, so that they cost no new simulation."""
@@ -105,6 +108,7 @@ def read_operation(study: Section, table: Section, limits: Section, network: Net
             "friction", laws.FRICTION, usual.friction if is_pandapipes(table) else "colebrook"
         ),
         not table.flag("ignore_resistors"),
+        table.flag("self_acting", True),
     )
 
 
@@ -144,7 +148,7 @@ def _read_settings(
         )
         for kind, unit in UNITS.items()
     }
-    usual = {kind: getattr(network.operation, kind) for kind in _OPERATED}
+    usual = {kind: getattr(network.operation, kind) for kind in OPERATED}
     in_file = usual | {
         "load": {node.name: node.load for node in network.nodes},
         "roughness": {arc.name: arc.roughness for arc in network.arcs if arc.roughness},
@@ -165,9 +169,9 @@ def _read_settings(
         target = find(variable.kind, variable.target)
         variable = _completed(variable, target, row, known[variable.kind])
         variables.append(variable)
-        if variable.kind in _OPERATED:
+        if variable.kind in OPERATED:
             own[variable.kind][target] = known[variable.kind].get(target, variable.start)
-    displaced = {*own["ratio"], *own["outlet_pressure"], *table.names("closed", arcs)}
+    displaced = {*own["ratio"], *own["outlet_pressure"], *own["flow"], *table.names("closed", arcs)}
     for kind, values in usual.items():
         kept = {
             name: value
@@ -189,6 +193,10 @@ def _completed(
     return replace(variable, name=f"{kind}.{target}", start=start, unit=_VARIABLE_UNITS[kind])
 
 
+def operating(settings: Settings) -> dict[str, Any]:
+    return {kind: settings[kind] for kind in OPERATED}
+
+
 def build_simulator(
     table: Section, network: Network, operated: Operated, load_nodes: list[str], settings: Settings
 ) -> Simulator:
@@ -201,14 +209,13 @@ def build_simulator(
     with table.about():
         simulator = Simulator(
             network,
-            pressure=settings["pressure"],
-            ratio=settings["ratio"],
-            outlet_pressure=settings["outlet_pressure"],
+            **operating(settings),
             closed=operated.closed,
             compressibility=operated.compressibility,
             friction=operated.friction,
             ignore_resistors=not operated.with_losses,
             load_nodes=load_nodes,
+            self_acting=operated.self_acting,
         )
     _check_pipes(table, simulator, settings)
     return simulator

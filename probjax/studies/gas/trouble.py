@@ -15,9 +15,11 @@ from probjax.studies.question import Check, Decision
 _FAILURES = {
     Status.NEGATIVE_PRESSURE: "The network cannot carry the load",
     Status.CONTRADICTORY: "Parallel settings contradict each other",
+    Status.BLOCKED: "The gas cannot pass a valve, or no entry is left to supply it,",
 }
 _NOT_COUNTED = "No station can do that, yet those samples were not counted as failures. "
 _DIRECTION = _NOT_COUNTED + "To count them, set direction = true in [limits]."
+_SELF_ACTING = _NOT_COUNTED + "To let regulators open and shut, set self_acting = true in [gas]."
 
 
 def trouble_check(
@@ -45,5 +47,7 @@ def trouble_check(
     verbs = np.where(is_compressor, "lowers", "raises")
     phrases = [f"{station} runs backwards" for station in called]
     phrases += [f"{each} {verb} the pressure" for each, verb in zip(called, verbs, strict=True)]
-    remedies = [_DIRECTION] * len(phrases) + [""] * len(_FAILURES)
+    regulators = set(simulator.outlet_arcs) - set(simulator.compressors)
+    remedies = [_SELF_ACTING if name in regulators else _DIRECTION for name in stations]
+    remedies = [*remedies, *remedies, *[""] * len(_FAILURES)]
     return Check(observe, [*phrases, *_FAILURES.values()], remedies)

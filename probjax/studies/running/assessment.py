@@ -1,11 +1,11 @@
 """From the counts at one decision to the parts of a result, and what to warn of."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from probjax.estimators.verification import Verification
-from probjax.studies.question import Question, RecordedRows
+from probjax.studies.question import Output, Question, RecordedRows
 from probjax.studies.results.records import Backtest, Limit, Verified
 from probjax.studies.results.summary import rounded
 from probjax.studies.running.survey import Findings
@@ -36,6 +36,7 @@ def limits_from(
     shape = (-1, len(question.outputs))
     quantiles, ranked = findings.quantiles.reshape(3, *shape), []
     deciding = findings.deciding.reshape(2, *shape).sum(axis=1)
+    deciding = np.maximum(deciding, _by_the_unit(deciding, quantiles, question.outputs))
     for side, inwards, limit, risk in (
         ("lower", 1, values[0].reshape(shape), np.asarray(counts.below).reshape(shape)),
         ("upper", -1, values[1].reshape(shape), np.asarray(counts.above).reshape(shape)),
@@ -64,6 +65,21 @@ def limits_from(
             )
             ranked.append(((-found.risk, not found.binding, margin[at]), found))
     return tuple(found for _, found in sorted(ranked, key=lambda pair: pair[0]))
+
+
+def _by_the_unit(
+    deciding: np.ndarray, quantiles: np.ndarray, outputs: Sequence[Output]
+) -> np.ndarray:
+    """Each limit's share of the gain from relaxing all of its unit by the same amount.
+
+    A quantity that hardly varies decides few samples, yet a little room there may be worth much.
+    """
+    spread = np.nan_to_num(quantiles[2] - quantiles[0]).max(axis=0)
+    gain = deciding / np.where(spread > 0, spread, np.inf)
+    _, unit = np.unique([each.unit for each in outputs], return_inverse=True)
+    # A unit as a whole weighs what its limits decide.
+    total, decided = (np.bincount(unit, each.sum(axis=0))[unit] for each in (gain, deciding))
+    return gain * decided / np.where(total > 0, total, 1)
 
 
 def doubts(
