@@ -12,11 +12,14 @@ nav:
       - command-line.md
       - studies.md
       - water-studies.md
+      - verified.md
       - files.md
   - In Python:
       - estimators.md
       - optimisation.md
       - gas.md
+      - gases.md
+      - compressors.md
       - water.md
       - plots.md
       - api.md

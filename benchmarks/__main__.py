@@ -26,6 +26,7 @@ TOPICS = {
     "optimisation": True,
     "streaming": True,
     "commands": True,
+    "audits": True,
     "accuracy": False,
 }
 

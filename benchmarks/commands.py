@@ -15,7 +15,7 @@ from benchmarks.process import run_module
 _RATIOS = ", ".join(
     f'{{ name = "ratio.compressorStation_{number}", min = 1, max = 1.5 }}' for number in (1, 3, 6)
 )
-_GASLIB_40 = f"""
+GASLIB_40 = f"""
 gas = {{ network = NET, nomination = SCN, compressibility = 0.9, pressure.source_1 = 70 }}
 uncertainty = {{ relative_std = {STD}, correlation = {CORRELATION} }}
 limits.exit_min = 30
@@ -49,7 +49,7 @@ limits.max = 1
 
 def rows(options: Options) -> Iterator[Row]:
     data = options.data
-    row, result = _study("GasLib-40", _GASLIB_40, data / "gaslib/GasLib-40.net", 15)
+    row, result = _study("GasLib-40", GASLIB_40, data / "gaslib/GasLib-40.net", 15)
     check_agreement(list(result["decision"].values()), [1, 1, 1.1192], 2e-3, row.work)
     yield row
     if options.quick:
@@ -68,9 +68,14 @@ def rows(options: Options) -> Iterator[Row]:
         yield Row(row.work, "peak memory", float(row.details["peak_gb"]), 4, True, "GB")
 
 
-def _study(name: str, text: str, network: Path, target: float | None = None) -> tuple[Row, Any]:
+def with_paths(text: str, network: Path) -> str:
     for mark, path in (("NET", network), ("SCN", network.with_suffix(".scn"))):
         text = text.replace(f"= {mark}", f"= {json.dumps(path.resolve().as_posix())}")
+    return text
+
+
+def _study(name: str, text: str, network: Path, target: float | None = None) -> tuple[Row, Any]:
+    text = with_paths(text, network)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(text, encoding="utf-8")
         row, result = _command(f"probjax run, {name}", ["run", f"{folder}/study.toml"], target)

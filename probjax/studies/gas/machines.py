@@ -114,10 +114,14 @@ def machine_charts(machines: Machines, samples: MachineState) -> Iterator[Chart]
         )
 
 
+def with_machines(machines: Machines | None, now: Operating) -> Operating:
+    return now if machines is None else now._replace(machines=_as_if_running(machines, now))
+
+
 def _label(station: str, machine: str) -> str:
     return machine if machine.startswith(f"{station}/") else f"{station}/{machine}"
 
 
 def _as_if_running(machines: Machines, now: Operating) -> MachineState:
     """Continuous down to a ratio of 1. Whether a station is idle is for the caller to say."""
-    return machines(now.state, held=machines.stations)
+    return machines(now.state, held=machines.stations) if now.machines is None else now.machines

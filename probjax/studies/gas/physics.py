@@ -132,7 +132,7 @@ class GasPhysics(Physics):
             objective=self._objective,
             # A decision for one day is not meant to hold on the others.
             record=None if is_day_ahead else sampled.recorded,
-            check=trouble_check(self.simulator, sampled, limits, self._is_one_way),
+            check=trouble_check(self.simulator, self._operate, limits, self._is_one_way),
             samples=min(samples, _DAY_AHEAD_SAMPLES) if is_day_ahead else samples,
             verify=verify,
             search=partial(switches.search, event, self.switches) if self.switches else None,
@@ -175,7 +175,10 @@ class GasPhysics(Physics):
         return jax.jit(partial(velocity, self.simulator))
 
     def _outputs(self, x: Decision, sample: Sample) -> Array:
-        return self.limits.observe(self.sampled(x, sample))
+        return self.limits.observe(self._operate(x, sample))
+
+    def _operate(self, x: Decision, sample: Sample) -> Operating:
+        return machines.with_machines(self.machines, self.sampled(x, sample))
 
     def _costs(self) -> dict[str, Callable[[Decision], Array]]:
         """The objectives that follow from the state at the mean loads."""

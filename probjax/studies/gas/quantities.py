@@ -7,16 +7,21 @@ import numpy as np
 from jaxtyping import Array
 
 from probjax.gas import State
+from probjax.gas.compressors import MachineState
 
 UNLIMITED = np.array([[-np.inf], [np.inf]])
 
 
 class Operating(NamedTuple):
-    """One sample's state, its load at the simulator's `load_nodes`, and which `stations` run."""
+    """One sample's state, its load at the simulator's `load_nodes`, and which `stations` run.
+
+    `machines` may hold what they do in that state, so that it is worked out only once.
+    """
 
     state: State
     load: Array
     running: Array
+    machines: MachineState | None = None
 
 
 class Quantity(NamedTuple):
