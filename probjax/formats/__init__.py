@@ -1,6 +1,8 @@
 """Files in, networks out."""
 
 from probjax.formats.epanet import read_epanet
+from probjax.formats.epanet_replay import replay_epanet
+from probjax.formats.epanet_writing import write_epanet
 from probjax.formats.gas_tables import read_gas_tables
 from probjax.formats.gaslib import read_gaslib
 from probjax.formats.gaslib_stations import read_gaslib_stations
@@ -14,4 +16,6 @@ __all__ = [
     "read_gaslib_stations",
     "read_history",
     "read_pandapipes",
+    "replay_epanet",
+    "write_epanet",
 ]

@@ -50,7 +50,7 @@ def compute_flows(
 ) -> tuple[Hydraulics, dict[str, float]]:
     """The flows for `end` seconds, and each of the engine's warnings with its first hour."""
     project.set_time(Time.DURATION, end)
-    demands = _scaled_demands(project, kinds, factors)
+    demands = scaled_demands(project, kinds, factors)
     changing = [each for each in demands if len(each[2]) > 1]
     if changing:  # Report times are events, so this makes one of every full hour.
         step = project.gettimeparam(Time.REPORT_STEP)
@@ -105,7 +105,7 @@ def compute_flows(
     return hydraulics, notes
 
 
-def _scaled_demands(
+def scaled_demands(
     project: Project, kinds: Mapping[str, str], factors: DemandFactor
 ) -> list[tuple[int, int, list[float]]]:
     """The junction, the category and the hourly base demands, wherever they are not the file's."""

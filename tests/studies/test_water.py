@@ -1,39 +1,22 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 from probjax.errors import InputError
-from probjax.formats.epanet_engine import opened
 from probjax.studies import Study
+from tests.studies.water_studies import BOOSTER, MAIN, water_study
 from tests.water.networks import TOWN, epanet_quality, town
+from tests.water.replay import extremes_in_epanet
 
 pytest.importorskip("epanet_plus")
-
-# Water takes 1.5 hours to the first house and 3 to the second, at 10 L/s.
-MAIN = """\
-[JUNCTIONS]
-first 0 0
-second 0 10
-[RESERVOIRS]
-works 50
-[PIPES]
-a works first 1718.873 200 130
-b first second 1718.873 200 130
-[OPTIONS]
-UNITS LPS
-"""
-BOOSTER = '[optimize]\nlevel = 0.9\nvariables = [{ name = "booster.first", min = 0, max = 2 }]\n'
 
 
 @pytest.fixture
 def study(tmp_path):
-    def study(text, network=MAIN):
-        (tmp_path / "net.inp").write_text(network)
-        (tmp_path / "study.toml").write_text(f'format = 1\n[water]\nnetwork = "net.inp"\n{text}')
-        return Study(tmp_path / "study.toml")
-
-    return study
+    return partial(water_study, tmp_path, format=1)
 
 
 def test_simulate_gives_concentration_and_age(study):
@@ -59,7 +42,7 @@ def test_least_mass_by_the_hour_has_a_closed_form(study):
         "[limits]\nmin = 0.9\nfrom_hour = 4\n"
         + BOOSTER.replace("max = 2", "max = 2, hourly = true")
         + 'objective = "mass"\n[sampling]\nverify = 20000'
-    ).run()
+    ).run(audit=False)
     dose = (0.9 - np.exp(-0.3) * stats.norm.ppf(0.1, 1, 0.1)) / np.exp(-0.15)
     assert result.status == "optimal"
     assert list(result.decision) == [f"booster.first.h0{hour}" for hour in range(5)]
@@ -83,7 +66,7 @@ def test_an_injections_risk_where_and_when(study):
     result = study(
         "hours = 6\n[limits]\nmax = 1\n[uncertainty.injection]\n"
         "rate = 600\nrate_relative_std = 0.5\nhours = 1\nlatest = 2"
-    ).run()
+    ).run(audit=False)
     # 600 mg/min make 1 mg/L, and a plume of one hour always covers one full hour at the house.
     exceeds = stats.norm.cdf(-np.sqrt(np.log(1.25)) / 2)
     assert result.verified.value == pytest.approx(1 - exceeds, abs=0.035)
@@ -92,37 +75,18 @@ def test_an_injections_risk_where_and_when(study):
     np.testing.assert_allclose(result.limits[0].risk_by_hour, by_hour, atol=0.03)
 
 
-def test_boosters_in_net1_confirmed_by_epanet(shared, tmp_path, monkeypatch):
-    result = Study(shared / "studies/net1-boosters.toml").run()
+def test_boosters_in_net1_confirmed_by_epanet(shared, tmp_path):
+    study = Study(shared / "studies/net1-boosters.toml")
+    result = study.run(audit=False)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(0.568, rel=0.02)
 
-    doses = "".join(f"{name[8:]} FLOWPACED {dose}\n" for name, dose in result.decision.items())
-    text = (shared / "data/epanet/Net1.inp").read_text().partition("[END]")[0]
-    text += f"[SOURCES]\n{doses}[QUALITY]\n1 99 0.5\n[TIMES]\nDURATION 96\nQUALITY TIMESTEP 0:02\n"
-    text += f"[REACTIONS]\nGLOBAL WALL {-0.3 / 0.3048}\n[OPTIONS]\nTOLERANCE 1e-4\n"
-    normals = stats.norm.ppf(stats.qmc.Sobol(2, seed=0).random(256))
-    spread, held = np.sqrt(np.log1p(0.3**2)), []
-    monkeypatch.chdir(tmp_path)
-    with opened(text, "Net1") as project:
-        project.solveH()
-        project.openQ()
-        for source, decay in normals:
-            project.setnodevalue(project.getnodeindex("9"), 4, 0.7 * (1 + 0.1 * source))
-            rate = -0.5 * np.exp(spread * decay - spread**2 / 2)
-            project.setnodevalue(project.getnodeindex("2"), 23, rate)
-            for link in range(1, 13):
-                project.setlinkvalue(link, 6, rate)
-            project.initQ(0)
-            values = []
-            while True:
-                if (seconds := project.runQ()) % 3600 == 0 and seconds >= 72 * 3600:
-                    values += project.node_values(12)[1:9].tolist()
-                if not project.nextQ():
-                    break
-            held.append(min(values) >= 0.2 and max(values) <= 1.5)
-        project.closeQ()
-    assert np.mean(held) == pytest.approx(0.9, abs=0.02)
+    study.export(result.decision, tmp_path / "dosed.inp")
+    normals, spread = stats.norm.ppf(stats.qmc.Sobol(2, seed=0).random(256)), np.log1p(0.09) ** 0.5
+    draws = [{"source": 1 + 0.1 * a, "bulk": np.exp(spread * (b - spread / 2))} for a, b in normals]
+    nodes = study.network.consumers
+    low, high = extremes_in_epanet(tmp_path / "dosed.inp", nodes, 72, draws, 120, 3600).T
+    assert np.mean((low >= 0.2) & (high <= 1.5)) == pytest.approx(0.9, abs=0.02)
 
 
 RANDOM = "source = 1\n[uncertainty]\nsource_relative_std = 0.1\n"

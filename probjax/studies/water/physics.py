@@ -94,7 +94,8 @@ class WaterPhysics(Physics):
             study.table("limits", limits.KEYS), self.network, needed="uncertainty" in study
         )
         has_substance = self.dosing.sources or any(node.initial for node in self.network.nodes)
-        if not (has_substance or self.injection or self._with_age or self._traced):
+        shows_more = self._with_age or (self._traced and not self.uncertainty)
+        if not (has_substance or self.injection or shows_more):
             warnings.warn(
                 f"{self.path.name} holds no substance, so every concentration is 0. "
                 "Give `source` and `initial` in [water], or `age = true` for the water's age.",

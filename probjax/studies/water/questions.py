@@ -37,8 +37,8 @@ _FAILING_IN_SEARCH, _FAILING_IN_VERIFICATION, _MORE_ON_GIVEN_FLOWS = 15, 20, 4
 _USUAL_RISK = 0.05
 # Probes for the worst steps of an hour: their number, and how far they are spread.
 _PROBES, _PROBE_SPREAD = 32, 1.5
-# A count computes about so many values by default, on between so many samples.
-_VALUES_COUNTED, _FEWEST_COUNTED, _MOST_COUNTED = 6e8, 8192, 200_000
+# A count computes about so many values by default, on at least so many samples.
+_VALUES_COUNTED, _FEWEST_COUNTED = 8e7, 5000
 # Places and times that stand for all the water drawn: in a count, and out of range in the search.
 _ROWS_COUNTED, _ROWS_OUTSIDE = 16_384, 64
 # A model that is not affine is linearised again until the doses move by less than this share of
@@ -120,10 +120,6 @@ class Questions:
         question = self._asked(simulate, len(table))
         if uncertainty.is_drawn:
             return replace(question, fresh=uncertainty.each_run_once(seed, len(table)))
-        if self._course.at_all_times or limits.demand_share:
-            affordable = _VALUES_COUNTED / math.prod(table.shape[1:-2])
-            count = int(np.clip(round(affordable, -3), _FEWEST_COUNTED, _MOST_COUNTED))
-            return replace(question, verify=count)
         return question
 
     def _asked(self, simulate: Callable, runs: int, whole: bool = False) -> Question:
@@ -132,7 +128,12 @@ class Questions:
         is_linear = isinstance(simulate, Responses) and len(inputs) == self._uncertainty.free
         event = limits.event(simulate, distribution, at_all_times, 1 if is_linear else None)
         hours = None if limits.demand_share else self._course.watched.tolist()
-        return Question(event, limits.outputs(at_all_times), inputs, hours, samples=8192)
+        question = Question(event, limits.outputs(at_all_times), inputs, hours, samples=8192)
+        if not (at_all_times or limits.demand_share):
+            return question
+        values = _ROWS_COUNTED if hours is None else len(hours) * len(question.outputs)
+        affordable = int(round(_VALUES_COUNTED / values, -3))
+        return replace(question, verify=min(max(affordable, _FEWEST_COUNTED), question.verify))
 
     def _runs_for(self, failing: int) -> int:
         more = 1 if self._uncertainty.demand.is_fresh else _MORE_ON_GIVEN_FLOWS
@@ -204,6 +205,16 @@ class Questions:
         return simulate
 
     def _search(self, solve: Solve, box: Box, costs: np.ndarray) -> Solution:
+        solution = self._solve_on_tangents(solve, box, costs)
+        if str(solution.status) == "infeasible" and not self._limits.demand_share:
+            warnings.warn(
+                "If no dose can reach some consumers, such as dead ends, list them under `except` "
+                "in [limits], or allow a `demand_share` to be out of range.",
+                stacklevel=2,
+            )
+        return solution
+
+    def _solve_on_tangents(self, solve: Solve, box: Box, costs: np.ndarray) -> Solution:
         solution = self._solve_on(self._tables_at_start, solve, box, costs)
         if self._uncertainty.is_affine:
             return solution

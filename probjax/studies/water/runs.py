@@ -91,7 +91,7 @@ class Runs:
             around[: len(dosing.supplies)] *= scenario.supply
             if self.uncertainty.is_affine:
                 around -= directions.sum(axis=0) * around
-            response = _with_decay(simulator, scenario).response(
+            response = with_decay(simulator, scenario.bulk, scenario.wall).response(
                 **ranges, tolerance=self._tolerance, around=around, directions=directions
             )
             values, dosed = np.asarray(response.table), np.zeros(0)
@@ -99,7 +99,8 @@ class Runs:
                 values = values.copy()
                 values[..., 0] -= values[..., 1:] @ doses
             if columns:
-                dosed = dosing.dosed_mass(network, course.first * course.is_settled, course.end)
+                span = course.first * course.is_settled, course.watched[-1]
+                dosed = dosing.dosed_mass(network, *span)
             yield Table(values, course.windows(simulator), self.drawn(network, simulator), dosed)
 
     def _check_size(self, columns: int, kept: int) -> None:
@@ -149,13 +150,14 @@ class Runs:
         return drawn
 
 
-def _with_decay(simulator: Simulator, scenario: Scenario) -> Simulator:
-    if scenario.bulk == scenario.wall == 1:
+def with_decay(simulator: Simulator, bulk: float, wall: float) -> Simulator:
+    """With these factors on its rates of decay."""
+    if bulk == wall == 1:
         return simulator
 
     def rates(each: Simulator) -> tuple:
         return each.bulk_decay, each.tank_decay, each.wall_decay
 
-    factors = scenario.bulk, scenario.bulk, scenario.wall
+    factors = bulk, bulk, wall
     scaled = (np.asarray(rate) * by for rate, by in zip(rates(simulator), factors, strict=True))
     return eqx.tree_at(rates, simulator, tuple(scaled))

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from scipy import sparse
+from scipy.optimize import linprog
 
 from probjax.studies.water.course import Course
+from probjax.studies.water.runs import with_decay
 from probjax.water import Network, Simulator, Source
 
 _MOST_BOOSTERS = 8
@@ -18,6 +21,8 @@ _TRIAL_DOSE, _TRIED = 1.0, 8
 _WORTHWHILE = 0.01
 # Seconds. Sites are compared in steps so long that trying dozens is quick.
 _COARSE_STEP = 900.0
+# Each program sees one more time at each node, so the last may still miss a limit by this factor.
+_PROGRAMS, _LEEWAY = 6, 1.02
 
 
 class Day(NamedTuple):
@@ -98,14 +103,44 @@ def out_of_reach(
     limits: tuple[float, float],
     most: float,
 ) -> list[str]:
-    """The nodes that fail on the worse or the better of `days`, at the best equal doses."""
-    boosters, fewest = len(simulator.sources) - len(supplies), None
-    for dose in np.linspace(most, 0, 8, endpoint=False):
-        doses = np.full(boosters, dose)
-        low, high = (np.asarray(concentration(simulator, supplies, day, doses)) for day in days)
-        fails = (low.min(axis=0) < limits[0]) | (high.max(axis=0) > limits[1])
-        if fewest is None or fails.sum() < fewest.sum():
-            fewest = fails
-        if high.max() <= limits[1]:
-            break
-    return np.array(simulator.nodes)[fewest].tolist()
+    """The nodes that the best doses up to `most` cannot keep within the limits on both `days`.
+
+    Linear programs find those doses. They minimise what the nodes miss, and then give ever less
+    weight to nodes that miss much, which makes those few.
+    """
+    count, nodes = len(simulator.sources) - len(supplies), np.arange(len(simulator.nodes))
+    around = np.full(count, most / 2)
+    low, high = (_response(simulator, supplies, day, around) for day in days)
+    low[..., 0] -= limits[0]
+    high[..., 0] -= limits[1]
+    doses, weights, rows = around, np.ones(nodes.size), []
+    for _ in range(_PROGRAMS):
+        for margins in (low, -high):
+            rows.append(margins[(margins @ np.append(1, doses)).argmin(axis=0), nodes])
+        # A lower limit may be missed at the node's price, and an upper one at a prohibitive price.
+        excuses = sparse.vstack([sparse.eye(2 * nodes.size)] * (len(rows) // 2))
+        known = np.concatenate(rows)
+        program = linprog(
+            np.concatenate([np.full(count, 1e-3), weights, np.full(nodes.size, 1e3)]),
+            -sparse.hstack([sparse.csr_array(known[:, 1:]), excuses]),
+            known[:, 0],
+            bounds=[(0, most)] * count + [(0, None)] * (2 * nodes.size),
+        )
+        doses = program.x[:count]
+        weights = 1 / (1 + program.x[count : count + nodes.size] / (0.1 * limits[0]))
+    worse, better = (np.asarray(concentration(simulator, supplies, day, doses)) for day in days)
+    fails = (worse.min(axis=0) < limits[0] / _LEEWAY) | (better.max(axis=0) > limits[1] * _LEEWAY)
+    return np.array(simulator.nodes)[fails].tolist()
+
+
+def _response(
+    simulator: Simulator, supplies: Sequence[Source], day: Day, around: np.ndarray
+) -> np.ndarray:
+    """(times, nodes, 1 + boosters): the concentration without doses, and each one's slope."""
+    given = day.supply * np.array([source.strength for source in supplies])
+    response = with_decay(simulator, day.decay, 1.0).response(
+        around=np.append(given, around), directions=np.eye(len(simulator.sources))[len(supplies) :]
+    )
+    table = np.array(response.table)[:, :, 0]
+    table[..., 0] -= table[..., 1:] @ around
+    return table

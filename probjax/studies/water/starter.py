@@ -52,10 +52,12 @@ _MOST_VALUES = 5e5
 _STEPS = (STEP_SECONDS, 300.0, 600.0, 1200.0, 3600.0)
 
 
-def starter(files: Sequence[Path], destination: Path) -> str | None:
+def starter(
+    files: Sequence[Path], destination: Path, *, encoding: str | None = None, **_: object
+) -> str | None:
     if [file.suffix.lower() for file in files] != [".inp"]:
         return None
-    file = EpanetFile(files[0])
+    file = EpanetFile(files[0], encoding)
     water = _chlorine(file)
     consumers = file.network_and_notes(24)[0].consumers
     if not consumers:
