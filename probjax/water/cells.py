@@ -48,6 +48,7 @@ class Cells:
         step: float,
         every_step: bool = False,
         warm_up: float = 0.0,
+        is_padded: bool = False,
     ) -> "Cells":
         reports = np.round(hours * HOUR, 6)
         glimpses = (reports.min(keepdims=True) if every_step else reports) - GLIMPSE
@@ -61,7 +62,7 @@ class Cells:
         reported = ends[np.searchsorted(fixed, reports)]
         if every_step:
             reported = np.arange(reported.min(), reported.max() + 1)
-        return cls(network, times, reported, every_step)
+        return cls(network, times, reported, is_padded)
 
     def room(self, count: int) -> int:
         return roomy(count) if self.is_padded else count

@@ -41,6 +41,7 @@ class Simulator(eqx.Module):
         every_step: Report the mean of every step from the first of `hours` to the last, so that
             nothing passes unseen. The attribute `hours` then has the end of each step.
         warm_up_hours: Up to this hour, steps are 15 times as long.
+        padded: Round its tables' sizes up, so that simulators of similar flows share compiled code.
 
     Attributes:
         strength: Of each source.
@@ -73,6 +74,7 @@ class Simulator(eqx.Module):
         step_seconds: float = STEP_SECONDS,
         every_step: bool = False,
         warm_up_hours: float = 0.0,
+        padded: bool = False,
     ) -> None:
         times = _report_hours(hours, network.hydraulics.hours[-1])
         _check_step(step_seconds, warm_up_hours, times.max(), len(network.nodes))
@@ -81,7 +83,7 @@ class Simulator(eqx.Module):
         )
         self.nodes = tuple(network.node_names[position] for position in positions)
         self.sources = network.sources if sources is None else tuple(sources)
-        cells = Cells.of(network, times, step_seconds, every_step, warm_up_hours)
+        cells = Cells.of(network, times, step_seconds, every_step, warm_up_hours, padded)
         self.hours = tuple((cells.times[cells.reports] / HOUR if every_step else times).tolist())
         routing, cyclic = Routing.of(cells, positions)
         feeds = Feeds.of(cells, self.sources, routing.size, cyclic)

@@ -147,7 +147,6 @@ def test_the_interval_covers_plain_epanet_runs(study, tmp_path):
     draws = [{"demand": dict(zip(names, row, strict=True))} for row in factors]
     truth = np.mean(extremes_in_epanet(tmp_path / "net.inp", names, 12, draws, 60, 60)[:, 0] >= 0.3)
     counts = [random.run(seed=seed, audit=False).verified for seed in range(4)]
-    print(truth, counts)
     assert 0.2 < truth < 0.8
     assert sum(each.lower <= truth <= each.upper for each in counts) >= 3
     assert len({each.value for each in counts}) > 1

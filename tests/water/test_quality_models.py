@@ -129,6 +129,7 @@ def test_every_step_sees_what_passes_between_the_hours():
 def test_a_warm_up_in_long_steps_leaves_little_trace(read):
     network = read(town("[TIMES]", "DURATION 72"))
     fine, quick = (
-        Simulator(network, hours=range(60, 73), warm_up_hours=hours)() for hours in (0, 48)
+        Simulator(network, hours=range(60, 73), warm_up_hours=hours, padded=hours > 0)()
+        for hours in (0, 48)
     )
     assert share_of_mean(quick, fine) < 0.003

@@ -61,7 +61,11 @@ class Course:
         check_steps(nodes, self.end, self.step, self.warm_up)
 
     def simulator(
-        self, network: Network, nodes: Iterable[str], sources: Iterable[Source]
+        self,
+        network: Network,
+        nodes: Iterable[str],
+        sources: Iterable[Source],
+        padded: bool = False,
     ) -> Simulator:
         """It reports whenever the limits apply."""
         return Simulator(
@@ -72,6 +76,7 @@ class Course:
             step_seconds=self.step,
             every_step=self.at_all_times,
             warm_up_hours=self.warm_up,
+            padded=padded,
         )
 
     def windows(self, simulator: Simulator) -> np.ndarray:

@@ -55,7 +55,9 @@ class Dosing:
         self._goal = optimize_table(study).choice("objective", ("sum", "mass"), "sum")
         self.variables: list[Variable] = []
         varied: list[Source] = []
-        for variable, row in read_variables(study, ("booster",), ("hourly",)):
+        for variable, row in read_variables(
+            study, ("booster",), ("hourly",), unit_of=lambda *_: ("mg/L", 0.0)
+        ):
             with row.about("name"):
                 node = names.find(variable.target)
             if any(source.node == node for source in varied):

@@ -84,7 +84,9 @@ class Runs:
         self.course.check_size(len(self.file.nodes))
         made: dict[int, Simulator] = {}
         for scenario, network in self._with_flows(scenarios):
-            simulator = made.get(id(network)) or course.simulator(network, self.nodes, sources)
+            simulator = made.get(id(network)) or course.simulator(
+                network, self.nodes, sources, self.uncertainty.demand.is_uncertain
+            )
             if not self.uncertainty.demand.is_fresh and self.uncertainty.is_drawn:
                 made[id(network)] = simulator
             around = np.append(dosing.nominal, doses)
