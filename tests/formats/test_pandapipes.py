@@ -1,5 +1,6 @@
 import json
 import sys
+import warnings
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +11,12 @@ from numpy.testing import assert_allclose
 
 from probjax import InputError
 from probjax.formats import read_pandapipes
-from probjax.gas import Network, Simulator
+from probjax.gas import Simulator
+from tests.gas.reference import side_by_side
 
 pp = pytest.importorskip("pandapipes")
 FILES = Path(pp.__file__).parent / "networks" / "network_files"
+CASES = Path(__file__).with_name("pandapipes")
 
 
 def gauge(network, pressure):
@@ -26,6 +29,23 @@ def solved_by_pandapipes(net):
     return net.res_junction.p_bar.to_numpy()
 
 
+def solved_by_us(networks):
+    """Gauge pressures. Networks with the same gas and laws share one compilation."""
+    groups, pressures = defaultdict(list), {}
+    for network in networks:
+        usual = network.operation
+        groups[network.gas, usual.compressibility, usual.friction].append(network)
+    for (gas, z, friction), parts in groups.items():
+        whole, settings = side_by_side([(part, vars(part.operation)) for part in parts])
+        closed = [f"{i}/{name}" for i, part in enumerate(parts) for name in part.operation.closed]
+        simulator = Simulator(
+            replace(whole, gas=gas), **settings, closed=closed, compressibility=z, friction=friction
+        )
+        ends = np.cumsum([len(part.nodes) for part in parts])
+        pressures |= zip(parts, np.split(gauge(whole, simulator().pressure), ends), strict=False)
+    return [pressures[network] for network in networks]
+
+
 def test_schutterwald():
     path = FILES / "gas_net_schutterwald_1bar.json"
     network, expected = read_pandapipes(path), solved_by_pandapipes(pp.from_json(str(path)))
@@ -35,39 +55,75 @@ def test_schutterwald():
 
 
 def test_stanet_cases():
-    groups, refused = defaultdict(list), []
-    for path in sorted(FILES.glob("stanet_test_networks/gas_cases/*/*.json")):
-        try:
-            network = read_pandapipes(path)
-        except InputError as error:
-            assert "no model for pump" in str(error)
-            refused.append(path.stem)
-            continue
-        table = json.loads(json.loads(path.read_text())["_object"]["junction"]["_object"])
-        expected = [row[table["columns"].index("p_stanet")] for row in table["data"]]
+    paths, networks = sorted(FILES.glob("stanet_test_networks/gas_cases/*/*.json")), []
+    for path in paths:
+        network = read_pandapipes(path)
         friction = "colebrook" if path.stem.endswith("PC") else network.operation.friction
-        key = network.gas, network.operation.compressibility, friction
-        groups[key].append((path.stem, network, expected))
-    assert sorted(refused) == ["pump_N", "pumps_N", "versatility_PC"]
-    assert sum(map(len, groups.values())) == 19
+        networks.append(replace(network, operation=replace(network.operation, friction=friction)))
+    assert len(paths) == 22
+    for path, network, ours in zip(paths, networks, solved_by_us(networks), strict=True):
+        table = json.loads(json.loads(path.read_text())["_object"]["junction"]["_object"])
+        stanet = np.array([row[table["columns"].index("p_stanet")] for row in table["data"]], float)
+        known, has_pumps = ~np.isnan(stanet), any(arc.kind == "pump" for arc in network.arcs)
+        if not has_pumps:  # pandapipes fits a parabola to STANET's pump curves.
+            assert_allclose(ours[known], stanet[known], 0, 1e-3, err_msg=path.stem)
 
-    # Cases with the same gas and laws are solved side by side, in one compilation.
-    for (gas, compressibility, friction), cases in groups.items():
-        nodes, arcs, fixed, closed, stanet = [], [], {}, [], []
-        for tag, network, expected in cases:
-            nodes += [replace(node, name=tag + node.name) for node in network.nodes]
-            for arc in network.arcs:
-                arcs.append(
-                    replace(arc, name=tag + arc.name, start=tag + arc.start, end=tag + arc.end)
-                )
-            fixed |= {tag + name: value for name, value in network.operation.pressure.items()}
-            closed += [tag + name for name in network.operation.closed]
-            stanet += expected
-        network = Network(nodes, arcs, gas)
-        simulator = Simulator(network, fixed, None, None, closed, compressibility, friction)
-        stanet = np.array(stanet, dtype=float)
-        known = ~np.isnan(stanet)
-        assert_allclose(gauge(network, simulator().pressure)[known], stanet[known], 0, 1e-3)
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_every_gas_network_that_pandapipes_ships():
+    paths = [*FILES.glob("stanet_test_networks/gas_cases/*/*.json")]
+    paths += Path(pp.__file__).parent.glob("test/api/old_versions/*_gas.json")
+    networks = [read_pandapipes(path) for path in paths]
+    for path, ours in zip(paths, solved_by_us(networks), strict=True):
+        theirs = solved_by_pandapipes(pp.from_json(str(path)))
+        assert_allclose(ours, theirs[~np.isnan(theirs)], 0, 1e-3, err_msg=path.stem)
+
+
+def test_columns_that_change_pandapipes_result():
+    expected = {
+        "sections_loss": 13.85,
+        "ext_grid_t_k": 13.78,
+        "inactive_pc_loss": 13.74,
+        "valve_height": 15.50,
+        "bypass_valve_on_pipe": 15.61,
+        "junction_off": 15.61,
+        "reverse": 15.60,
+        "flow_control": 15.97,
+        "pumps": 11.89,
+    }
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        networks = [read_pandapipes(CASES / f"{name}.json") for name in expected]
+    assert ["back in service" in str(each.message) for each in caught] == [True]
+    assert_allclose([each[-1] for each in solved_by_us(networks)], [*expected.values()], 0, 0.005)
+
+
+def test_absurd_networks_get_a_warning():
+    for name, words in (("velocity", "speed of sound"), ("steep", "more than its length")):
+        simulator = Simulator(read_pandapipes(CASES / f"{name}.json"))
+        assert words in " ".join(simulator.warnings(simulator()))
+
+
+def test_a_hilly_network_with_uneven_temperatures():
+    net = pp.create_empty_network(fluid="hgas")
+    heights, kelvin = [0, 40, 60, 20, 23, 100, 0], [280, 285, 290, 275, 295, 283, 288]
+    pp.create_junctions(net, 7, 10.0, kelvin, height_m=heights)
+    pp.create_ext_grid(net, 0, 10.0, 300.0)
+    for start, end, sections in [(0, 1, 3), (2, 3, 1), (5, 6, 2), (0, 3, 1)]:
+        pp.create_pipe_from_parameters(
+            net, start, end, 3.0, 120.0, k_mm=0.1, loss_coefficient=9, sections=sections
+        )
+    for diameter, drag in [(60.0, 5.0), (40.0, 2.0)]:
+        pp.create_valve(net, 0, 3, "pi", diameter, loss_coefficient=drag)
+    pp.create_compressor(net, 1, 2, 1.05)
+    pp.create_pump(net, 3, 4, "P1")
+    pp.create_heat_exchanger(net, 4, 5, 0.0, 50.0, loss_coefficient=30)
+    pp.create_flow_control(net, 6, 1, 0.03)
+    pp.create_sinks(net, [3, 6], [0.6, 0.08])
+    with pytest.warns(UserWarning, match="'compressor_0', 'pump_0' differ in height"):
+        (ours,) = solved_by_us([read_pandapipes(net)])
+    assert_allclose(ours[:7], solved_by_pandapipes(net), 0, 3e-3)
 
 
 @pytest.fixture(scope="module")
