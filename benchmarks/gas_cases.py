@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -21,14 +22,14 @@ class Case:
     ratio: dict[str, float] = field(default_factory=dict)
     compressibility: float = 0.9
 
-    def simulator(self) -> Simulator:
+    def simulator(self, **laws: Any) -> Simulator:
+        usual = {"compressibility": self.compressibility, "ignore_resistors": True}
         return Simulator(
             self.network,
             self.pressure,
             self.ratio,
-            compressibility=self.compressibility,
-            ignore_resistors=True,
             load_nodes=self.network.exits,
+            **usual | laws,
         )
 
     def loads(self, samples: int, noise: float = 0.05) -> np.ndarray:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from probjax.unstable import unfused
+
 _HALF_LN_10 = math.log(10) / 2
 _TYPICAL_ROOT = 6.0
 _ROUGH_STEPS = 3  # They bring y within 0.01, from where the series is exact.
@@ -27,10 +29,7 @@ def friction_factor(reynolds: Array, relative_roughness: Array) -> Array:
 def _inverse_root(r: Array, a: Array) -> Array:
     """1/y."""
     rough = a * r
-    single, log_r, y = rough.astype(jnp.float32), _rough_log(r.astype(jnp.float32)), _TYPICAL_ROOT
-    for _ in range(_ROUGH_STEPS):
-        y = log_r - _rough_log(single + y)
-    y = jnp.asarray(y, r.dtype)
+    y = unfused(_rough_root, r, a).astype(r.dtype)  # Alone, it has twice the vector lanes.
     # Newton's step h, and the series in it that inverts the law.
     left = r * jnp.exp(-y)
     softness = 1 / (left + 1)
@@ -46,6 +45,14 @@ def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = _inverse_root(r, a)
     rate = inverse**2 / (r * (inverse * (a * r + 1) + 1))
     return inverse, rate * (r * r * inverse * change_a - change_r)
+
+
+def _rough_root(r: Array, a: Array) -> Array:
+    r, a = r.astype(jnp.float32), a.astype(jnp.float32)
+    log_r, y = _rough_log(r), jnp.float32(_TYPICAL_ROOT)
+    for _ in range(_ROUGH_STEPS):
+        y = log_r - _rough_log(a * r + y)
+    return y
 
 
 def _rough_log(x: Array) -> Array:

@@ -49,12 +49,11 @@ def _signed_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def positive_root(squared: Array) -> Array:
-    return jnp.sqrt(jnp.maximum(squared, _LOWEST_PRESSURE**2))
+    return jnp.sqrt(jnp.where(squared < _LOWEST_PRESSURE**2, _LOWEST_PRESSURE**2, squared))
 
 
 def mean_pressure(start: Array, end: Array) -> Array:
-    """The average along a pipe in which p² falls linearly, from the signed pressures."""
-    start, end = jnp.maximum(start, _LOWEST_PRESSURE), jnp.maximum(end, _LOWEST_PRESSURE)
+    """The average along a pipe in which p² falls linearly."""
     return 2 / 3 * (start + end - start * end / (start + end))
 
 

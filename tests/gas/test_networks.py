@@ -8,13 +8,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from probjax.gas import Network, Simulator, Status
-from tests.gas.reference import network, pipe, random_network, study, worst_errors
+from probjax.gas import Simulator, Status
+from probjax.gas.colebrook import friction_factor
+from tests.gas.reference import network, pipe, random_network, side_by_side, study, worst_errors
 
 
-def solve_noisy(net, settings, samples):
-    """The nominal load, no load, the load reversed, and samples with 30 % noise."""
-    noise = np.random.default_rng(0).normal(1, 0.3, (samples, len(net.nodes)))
+def solve_noisy(net, settings, samples, spread=0.3):
+    """The nominal load, no load, the load reversed, and samples with noise."""
+    noise = np.random.default_rng(0).normal(1, spread, (samples, len(net.nodes)))
     loads = np.vstack([net.load, 0 * net.load, -net.load, net.load * noise])
     simulator = Simulator(net, **settings)
 
@@ -38,18 +39,9 @@ def solve_noisy(net, settings, samples):
     ],
 )
 def test_random_meshes_keep_mass_and_every_law(seeds, losses, models):
-    # Side by side in one network, the meshes need only one compilation.
-    nodes, arcs, settings = [], [], {"pressure": {}, "ratio": {}, "outlet_pressure": {}}
-    for seed in seeds:
-        net, own = random_network(seed, size=16, loops=5, losses=losses)
-        nodes += [replace(node, name=f"{seed}{node.name}") for node in net.nodes]
-        arcs += [
-            replace(arc, **{key: f"{seed}{getattr(arc, key)}" for key in ("name", "start", "end")})
-            for arc in net.arcs
-        ]
-        for key, values in settings.items():
-            values |= {f"{seed}{name}": value for name, value in own[key].items()}
-    solve_noisy(Network(nodes, arcs), settings | models, 200)
+    parts = [random_network(seed, size=16, loops=5, losses=losses) for seed in seeds]
+    net, settings = side_by_side(parts)
+    solve_noisy(net, settings | models, 200)
 
 
 @pytest.mark.parametrize("size", [11, 24, 40, 134, 135, 582, 4197])
@@ -61,12 +53,25 @@ def test_gaslib_states_and_convergence(shared, size):
     assert_allclose(pressure[net.node_index(rows[:, 0])], rows[:, 1].astype(float), 0, 1e-6)
 
 
-@pytest.mark.parametrize(("size", "compressibility"), [(24, "aga"), (582, "papay"), (4197, 0.9)])
+@pytest.mark.parametrize("size", [11, 24, 40, 134, 135, 582, 4197])
 @pytest.mark.slow
-def test_gaslib_with_resistors(shared, size, compressibility):
+def test_gaslib_with_every_law(shared, size):
     net, settings = study(shared, size)
-    models = {"ignore_resistors": False, "compressibility": compressibility}
-    solve_noisy(net, settings | models, 61 if size > 1_000 else 1_000)
+    models = {"ignore_resistors": False, "compressibility": "papay", "friction": "colebrook"}
+    solve_noisy(net, settings | models, 509 if size > 1_000 else 2_000)
+
+
+@pytest.mark.slow
+def test_gaslib_4197_at_a_high_pressure(shared):
+    net, settings = study(shared, 4197)
+    changes = {"ignore_resistors": False, "pressure": {"source_10": 101.01325}}
+    solve_noisy(net, settings | changes, 512, spread=0.05)
+
+
+def test_colebrook_to_rounding_error():
+    reynolds, roughness = np.meshgrid(np.geomspace(1e3, 1e9, 40), [0, 1e-6, 1e-4, 1e-2, 0.2])
+    root = np.asarray(jax.jit(friction_factor)(reynolds, roughness)) ** -0.5
+    assert_allclose(root, -2 * np.log10(roughness / 3.71 + 2.51 * root / reynolds), 1e-12)
 
 
 def test_the_scip_solution(shared):

@@ -6,7 +6,7 @@ on the loops and the devices, and one sum down the forest:
 - A device's dependence on the pressure is in the Jacobian.
 - A pipe's is nearly that of the pseudo-pressure ∫2·p/z·dp, whose drop does not depend on the
   pressure at all. So the step is taken in that, by dividing each change of p² by z. What this
-  leaves out shrinks several hundred times a step.
+  leaves out shrinks about a thousand times a step.
 """
 
 from functools import partial
@@ -27,11 +27,12 @@ from probjax.gas.stationary.linearised import Linearised, stack
 from probjax.gas.stationary.loop_equations import Batch, flow_error, least_slope
 from probjax.gas.stationary.loops import Sweep
 from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.newton import MOST_STEPS, Equations, Inverse, Iterate, largest
+from probjax.gas.stationary.newton import MOST_STEPS, Equations, Inverse, Iterate, norm
 from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.scales import rounding
 from probjax.gas.stationary.state import Mode
 
+_SLOW = 0.005  # The error that may remain, over the last step that is allowed.
 _LEAST_Z = 0.1  # Beyond its range a law may give any z, but a weight must stay positive.
 
 
@@ -40,7 +41,7 @@ class Coupling(NamedTuple):
 
     gains: tuple[Array, Array]
     bases: tuple[Array, Array]
-    group_base: Array  # For each row of the fall.
+    groups: tuple[Array, Array]  # The gain and the base for each row of the fall.
     setting: Array  # For each device.
     flow_setting: Array
 
@@ -74,7 +75,7 @@ class CoupledEquations(Equations):
         return Coupling(
             (start.gain(inputs.ratio, jnp), end.gain(inputs.ratio, jnp)),
             (start.base(inputs.sources), end.base(inputs.sources)),
-            groups.base(inputs.sources),
+            (groups.gain(inputs.ratio, jnp), groups.base(inputs.sources)),
             self._settings @ jnp.concatenate([inputs.ratio, inputs.outlet_pressure]),
             self._flow_settings @ inputs.flow,
         )
@@ -96,7 +97,7 @@ class CoupledEquations(Equations):
         change = tuple(-each for each in linear.floored(least).solve(lacking, gap))
 
         error = flow_error(change[0], resistance, self._scales)
-        error = jnp.maximum(error, self._fall_error(now.x[1], change[1]))
+        error = jnp.maximum(error, self._fall_error(now, change[1]))
         # A small error that no longer falls is rounding error.
         error = jnp.where((error >= now.error) & (error < FAR), 0, error)
         whole = Iterate(change, now.mode, error)
@@ -106,7 +107,8 @@ class CoupledEquations(Equations):
 
     def residual(self, x: Any, mode: Array, data: Batch) -> Array:
         flow, drop, levels = self._look(x, data)
-        pipes = self._pipe_drop(self._of_pipes(flow), levels, data) - self._of_pipes(drop)
+        pipes = self._pipe_drop(self._of_pipes(flow), self._real(levels, data), data)
+        pipes -= self._of_pipes(drop)
         if not self._devices:
             return pipes
         reading = self._reading(flow, drop, levels, mode, data)
@@ -124,11 +126,16 @@ class CoupledEquations(Equations):
     def device_drop(self, x: Any, data: Batch) -> Array:
         return self._of_devices(self._look(x, data)[1])
 
-    def _fall_error(self, fall: Array, change: Array) -> Array:
-        """The last step may be 10⁻⁷ of p² where the error is then squared, and otherwise 10⁻⁹."""
-        tolerance = rounding(fall, 0.45 if self.exact else 0.57)
-        beyond = jnp.maximum(jnp.abs(change) - tolerance * jnp.abs(fall), 0)
-        return largest(beyond) / (tolerance * self._scales.pressure**2)
+    def _fall_error(self, now: Iterate, change: Array) -> Array:
+        """The last step may be 10⁻⁷ of p², if the next would be below 10⁻⁹ of it."""
+        tolerance = rounding(change, 0.43)
+        beyond = jnp.maximum(jnp.abs(change) - tolerance * _SLOW * jnp.abs(now.x[1]), 0)
+        error = norm(beyond) / (tolerance * self._scales.pressure**2)
+        if self.exact:
+            return error
+        # With a real gas the steps shrink only linearly, by about `strict / now.error`.
+        strict = error / _SLOW
+        return jnp.where((error <= 1) & (error * strict < _SLOW * now.error), error, strict)
 
     def _damp(self, now: Iterate, whole: Iterate, device_law: Any, data: Batch) -> Iterate:
         def look(x: Any) -> tuple[Array, ...]:
@@ -165,36 +172,47 @@ class CoupledEquations(Equations):
         levels = [base - fall for base, fall in zip(data.coupling.bases, (start, end), strict=True)]
         return self._flow(x[0], data), drop, levels
 
-    def _pipe_drop(self, flow: Array, levels: list[Array], data: Batch) -> Array:
-        pressures = None
-        if not self.exact:
-            pairs = zip(data.coupling.gains, levels, strict=True)
-            pressures = [self._of_pipes(jnp.sqrt(g) * laws.signed_root(each)) for g, each in pairs]
-        return self._pipes.drop(flow, data.terms, self._scales.creep(flow), pressures)
+    def _real(self, levels: list[Array], data: Batch) -> Any:
+        """Each pipe's z, and p² at its start; None for an ideal gas."""
+        if self.exact:
+            return None
+        gains = data.coupling.gains
+        pairs = zip(gains, levels, strict=True)
+        ends = (self._of_pipes(jnp.sqrt(gain) * laws.positive_root(each)) for gain, each in pairs)
+        return self._pipes.z(laws.mean_pressure(*ends)), self._of_pipes(gains[0] * levels[0])
+
+    def _pipe_drop(self, flow: Array, real: Any, data: Batch) -> Array:
+        return self._pipes.drop(flow, data.terms, self._scales.creep(flow), real)
 
     def _reading(self, flow: Array, drop: Array, levels: Any, mode: Array, data: Batch) -> Reading:
         gains, settings = data.coupling.gains, (data.coupling.setting, data.coupling.flow_setting)
         rows = flow, gains[0] * levels[0], gains[1] * drop
         return Reading(*jnp.broadcast_arrays(*map(self._of_devices, rows)), *settings, mode)
 
-    def _z(self, root: Array) -> Array:
-        """z at √(p²/gain), which is the same on both sides of a ratio, as a weight must be."""
-        return jnp.maximum(self._pipes.z(jnp.maximum(root, 0)), _LEAST_Z)
+    def _weight(self, z: Array, gain: Array, base: Array) -> Array:
+        """z, scaled to be about the same on both sides of a ratio, as a step takes it to be."""
+        at_source, raised = (self._pipes.z(jnp.sqrt(each)) for each in (base, gain * base))
+        return jnp.maximum(z * (at_source / raised), _LEAST_Z)
+
+    def _weight_at(self, level: Array, gain: Array, base: Array) -> Array:
+        return self._weight(self._pipes.z(laws.positive_root(gain * level)), gain, base)
 
     def _linearise(
         self, x: Any, mode: Array, data: Batch, far: Any = False
     ) -> tuple[Linearised, Any, Any]:
         """The linear equations, the residuals, and the devices' law with its derivative."""
         flow, drop, levels = self._look(x, data)
-        pipe_flow, law = self._of_pipes(flow), partial(self._pipe_drop, levels=levels, data=data)
+        pipe_flow, real = self._of_pipes(flow), self._real(levels, data)
+        law = partial(self._pipe_drop, real=real, data=data)
         pipe_drop, slope = jax.jvp(law, (pipe_flow,), (jnp.ones_like(pipe_flow),))
         residual = pipe_drop - self._of_pipes(drop)
         weight, group_z, z = 1.0, 1.0, (1.0, 1.0)
         if not self.exact:
-            roots = [laws.signed_root(each) for each in levels]
-            weight = 1 / self._z(self._of_pipes(roots[0] + roots[1]) / 2)
-            group_z = self._z(laws.signed_root(data.coupling.group_base - x[1]))
-            z = [self._z(self._of_devices(each)) for each in roots]
+            gains, bases, (gain, base) = data.coupling[:3]
+            weight = 1 / self._weight(real[0], self._of_pipes(gains[1]), self._of_pipes(bases[1]))
+            group_z = self._weight_at(base - x[1], gain, base)
+            ends = zip(levels, gains, bases, strict=True)
+            z = [self._weight_at(*map(self._of_devices, end)) for end in ends]
             slope *= weight
         parts = partial(Linearised, self._jacobian, self._sweep.to_groups)
         if not self._devices:

@@ -14,7 +14,7 @@ from jax import Array
 
 from probjax.gas.stationary.devices import Law
 from probjax.gas.stationary.layout import Layout
-from probjax.gas.stationary.newton import Iterate, largest
+from probjax.gas.stationary.newton import Iterate, largest, norm
 
 FAR = 200.0  # The least error of a step that was cut short.
 _STEPS_A_SWITCH = 4
@@ -62,8 +62,8 @@ class Damping:
         """
         reach = self._scales.pressure**2
         growth = jnp.maximum(
-            largest(flow.change) / (self._scales.flow + largest(flow.before)),
-            largest(whole.x[1]) / (reach + largest(now.x[1])),
+            norm(flow.change) / (self._scales.flow + norm(flow.before)),
+            norm(whole.x[1]) / (reach * (1 + len(now.x[1])) ** 0.5 + norm(now.x[1])),
         )
         rooms = zip(law[0].room, law[1](*(each.change for each in devices)).room, strict=True)
         overshoot = reduce(jnp.maximum, (-rate / (jnp.abs(room) + 1) for room, rate in rooms))
@@ -80,7 +80,7 @@ class Damping:
         mode = law[0].mode
         settled = jnp.where(error <= 1, self._devices.settled_mode(after(devices[0]), mode), mode)
         error = jnp.where(largest(settled - mode) > 0, FAR, error)
-        reach += jnp.sum(resistance * after(flow) ** 2, axis=0, keepdims=True)
+        reach += norm(jnp.sqrt(resistance) * after(flow)) ** 2
         blocked = largest(jnp.where(self._sets_flow, after(devices[2]), 0)) > _RUNAWAY * reach
         taken = tuple(share * each for each in whole.x)
         return Iterate(taken, settled, jnp.where(blocked, -1, error))

@@ -17,7 +17,7 @@ from probjax.gas.stationary.matrices import matrix, selection
 from probjax.unstable import unfused
 
 # Costs, in units of one gathered number.
-_DENSE_COST = 0.14
+_DENSE_COST = 0.2
 _KERNEL_COST = 150
 _LIBRARY_COST = 40  # Of calling out for a dense product.
 _WIDEST_GATHER = 12  # Wider ones take long to compile.

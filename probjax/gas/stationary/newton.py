@@ -69,6 +69,11 @@ def largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), axis=0, keepdims=True, initial=0)
 
 
+def norm(x: Array) -> Array:
+    """Of each column. For many rows, a product is several times quicker than `largest`."""
+    return jnp.sqrt(jnp.matmul(jnp.ones((1, len(x)), x.dtype), x * x, precision="highest"))
+
+
 def _iterate(equations: Equations, data: Any) -> tuple[Any, Array, Array]:
     leaves = jax.tree.leaves(data)
     samples = max(each.shape[1] for each in leaves)
@@ -130,7 +135,7 @@ def _refine(inverse: Inverse, times: Inverse, right_side: Array) -> Array:
     def advance(state: Any) -> Any:
         count, x, _ = state
         step = inverse(right_side - times(x))
-        return count + 1, x + step, jnp.any(largest(step) > tolerance * largest(x + step))
+        return count + 1, x + step, jnp.any(norm(step) > tolerance * norm(x + step))
 
     first = (0, jnp.zeros_like(right_side), jnp.ones_like(right_side, bool, ()))
     return jax.lax.while_loop(lambda state: state[2] & (state[0] < MOST_STEPS), advance, first)[1]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from probjax.gas.stationary.kernels import dense, plan
+from probjax.gas.stationary.kernels import Plan, dense, plan
 from probjax.unstable import linear_primitive
 
 _SMALL = 16_384  # Entries up to which a product is multiplied out: one kernel, but a fuller one.
@@ -60,22 +60,24 @@ class Operator:
         return self @ identity if columns <= rows else (self.transposed @ identity).T
 
     @cached_property
-    def _kernel(self) -> Callable[[Array], Array]:
-        if self._small is not None:
-            return plan(self._small).apply
-        kernels = {
-            id(factor): factor._kernel if isinstance(factor, Operator) else plan(factor).apply
-            for product in self.products
-            for factor in product
-        }
-        return lambda x: self._sum(x, lambda factor, y: kernels[id(factor)](y))
+    def _plan(self) -> Plan:
+        """Factor by factor, or multiplied out, whichever costs less."""
+        factors = [factor for product in self.products for factor in product]
+        plans = {id(x): x._plan if isinstance(x, Operator) else plan(x) for x in factors}
+        in_turn = Plan(
+            sum(plans[id(factor)].cost for factor in factors),
+            lambda x: self._sum(x, lambda factor, y: plans[id(factor)].apply(y)),
+        )
+        if self._small is None or (len(factors) == 1 and not isinstance(factors[0], Operator)):
+            return in_turn
+        return min(plan(self._small), in_turn, key=lambda each: each.cost)
 
 
 def _apply(x: Array, operator: Operator) -> Array:
     columns = x.reshape(x.shape[0], int(np.prod(x.shape[1:])))
     # For one column any plan is fast, and a dense product compiles soonest.
     single = columns.shape[1] == 1 and operator._small is not None and operator._small.nnz
-    result = dense(operator._small, columns) if single else operator._kernel(columns)
+    result = dense(operator._small, columns) if single else operator._plan.apply(columns)
     return result.reshape(operator.shape[0], *x.shape[1:])
 
 

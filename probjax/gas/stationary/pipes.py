@@ -99,8 +99,8 @@ class Pipes:
         own = jnp.asarray(pipe[:, None], terms.scale.dtype)
         return terms.scale * (terms.resistance + terms.from_geometry * own)
 
-    def drop(self, flow: Array, terms: Terms, creep: float, pressures: Any = None) -> Array:
-        """The scaled drops. A real gas needs the signed `pressures` at the starts and the ends."""
+    def drop(self, flow: Array, terms: Terms, creep: float, real: Any = None) -> Array:
+        """The scaled drops. For a real gas, `real` has each pipe's z, and p² at its start."""
         square = laws.signed_square(flow, creep)
         if terms.scale is None:
             return terms.resistance * square
@@ -108,12 +108,12 @@ class Pipes:
         def column(values: np.ndarray) -> Array:
             return jnp.asarray(values[:, None], flow.dtype)
 
-        each, z = self.constants, self.compressibility
-        if self.real_gas is not None:
-            z = self.real_gas(laws.mean_pressure(*pressures))
+        each, z = self.constants, self.compressibility if real is None else real[0]
         law = laws.FRICTION[self.friction]
         friction = law(self.gas, flow, square, terms.roughness, column(each["diameter"]))
-        geometric = column(each["wall"]) * friction + column(each["fittings"]) * square
+        geometric = column(each["wall"]) * friction
+        if each["fittings"].any():
+            geometric += column(each["fittings"]) * square
         drop = terms.resistance * square + terms.from_geometry * z * geometric
         if self.real_gas is None:
             return terms.scale * column(laws.climb_factor(self.exponent)) * drop
@@ -122,7 +122,7 @@ class Pipes:
             factor = laws.climb_series(exponent, np.abs(self.exponent).max())
             # The gain was fixed at the typical compressibility.
             lost_gain = column(np.expm1(-self.exponent)) + exponent * factor
-            drop = factor * drop + lost_gain * pressures[0] * jnp.abs(pressures[0])
+            drop = factor * drop + lost_gain * real[1]
         return terms.scale * drop
 
 

@@ -208,7 +208,13 @@ class Simulator(eqx.Module):
 
     def warnings(self, state: State) -> list[str]:
         """What a user should know about a state, or a batch on the first axes. Not for `jit`."""
-        return state_warnings(self._solver, state, np.asarray(self.roughness))
+        from probjax.gas import velocity  # It builds on this module.
+
+        return [
+            *state_warnings(self._solver, state, np.asarray(self.roughness)),
+            *velocity.velocity_warnings(self, state),
+            *velocity.geometry_warnings(self.network),
+        ]
 
 
 def _leaf(values: Iterable[float]) -> Array:
