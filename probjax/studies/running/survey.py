@@ -81,11 +81,12 @@ class Survey:
         """Roughly the seconds that one sample takes."""
         block = np.asarray(self._draw(self._question.event.distribution, self._key))[:_BLOCK].T
         self._observe.start(x, block).result()
-        start, calls = time.perf_counter(), 0
-        while time.perf_counter() - start < _SECONDS_TO_TIME:
+        times = []
+        while sum(times) < _SECONDS_TO_TIME:
+            start = time.perf_counter()
             jax.block_until_ready(self._observe(x, block))
-            calls += 1
-        return (time.perf_counter() - start) / (calls * _BLOCK)
+            times.append(time.perf_counter() - start)
+        return min(times) / _BLOCK  # The others were held up by code that still compiles.
 
     def look(self, x: np.ndarray, limits: np.ndarray) -> Findings:
         """`limits` has the lower and the upper ones on its first axis."""
