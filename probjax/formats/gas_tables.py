@@ -87,7 +87,7 @@ def read_with_units(
     for sheet in further:
         node_table = joined(node_table, read(sheet, NODE_WORDS, "the column 'name'"), NODE_WORDS)
     arcs: Any = [(pipes, "pipe")]
-    if is_whole(pipes):
+    if pipes is not None and is_whole(pipes):
         arcs = gas_sheets.arc_sheets(pipes, gas_sheets.sort_sheets([pipes], None)).items()
     return network_from_tables(
         node_table,

@@ -165,7 +165,7 @@ class Vocabulary:
 def words(heading: str) -> list[str]:
     text = folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:100]))
     found = re.findall(r"/|[^\s_\-()\[\],.:;*/]+", text)
-    return [_SAME.get(word, word) for word in found]
+    return [_SAME.get(word) or word for word in found]
 
 
 NODE_WORDS, ARC_WORDS = Vocabulary(NODES), Vocabulary(ARCS)

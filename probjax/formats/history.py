@@ -89,7 +89,7 @@ def read_history_and_unit(
     if not nodes:
         raise InputError(f"{table.source} has no column that is named after a node. Add one.")
     units = _units(table, {columns[name]: stated[name] for name in nodes}, given, network.gas)
-    factors = [1.0 if each is None else each.factor for each in units]
+    factors = np.array([1.0 if each is None else each.factor for each in units])
     loads = factors * table.numbers([columns[name] for name in nodes])
     _check_no_summary(table, loads, labels)
     _check_signs(table.source, network, nodes, loads)

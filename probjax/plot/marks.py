@@ -1,12 +1,11 @@
 """What a map of an optimum points out: what was decided, and which limits bind."""
 
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from probjax.plot.style import BLUE, INK, Axes
-from probjax.studies.results.own_units import OwnUnits, amount
+from probjax.studies.results.own_units import OwnUnits, amount, without_hour
 from probjax.studies.results.result import Result
 
 _MOST_CAPTIONS = 8
@@ -35,10 +34,7 @@ def marks_of(result: object) -> Marks:
     decided: dict[int, list[str]] = {}
     for each in result.optimization.variables:
         among = arcs if each.kind.startswith(_AT_ARCS) else nodes
-        # One of several over time has its hour or its number behind the name.
-        target = (
-            each.target if each.target in among else re.sub(r"[.@\[][^.@\[]*$", "", each.target)
-        )
+        target = each.target if each.target in among else without_hour(each.target)
         if target in among:
             value = amount(*units.variable(each, result.decision[each.name]), 4)
             decided.setdefault(among[target], []).append(value)

@@ -14,6 +14,7 @@ from scipy.stats import norm
 import probjax as pj
 from probjax.optimize.solution import KKT, Status
 from probjax.studies import read_result
+from probjax.studies.results.answer import answer
 from probjax.studies.results.charts import Chart, Series
 from probjax.studies.results.records import OwnUnit
 from tests.cases import KEY, sample_itself
@@ -178,6 +179,7 @@ def test_a_report_opens_with_the_answer_and_says_what_it_rests_on(tmp_path):
     gauge = 100 * (result.decision["pressure.in"] - 1.01325)
     assert f"With a pressure of {gauge:.6g} kPa gauge at in, all limits hold at once in" in text
     assert "sum of the variables" not in text
+    assert "at once" not in answer(replace(result, over_time="each"))[0]
     for topic in ("Model", "Uncertainty", "Limits counted", "Not counted", "Gauge,", "Audit"):
         assert topic in text
 

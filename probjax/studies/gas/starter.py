@@ -119,11 +119,11 @@ def _study(found: Found, options: Options, destination: Path) -> str:
     if not (has_floor or floor or np.isnan(lowest)):
         drop = abs(max(bar - write.air(name) for name, bar in fixed.items()) - lowest)
         floor = round(max(lowest - 0.3 * drop - 1e-3, 0), 3) + write.air(weakest)
-    example = network.pressure_min[network.node_index(weakest)] or min(fixed.values())
+    example = network.nodes[network.node_index(weakest)].pressure_min or min(fixed.values())
     findings = _findings(point, write)
     if findings:
         warnings.warn(" ".join(findings), stacklevel=3)
-    has_loads = network.load[exits].any()
+    has_loads = bool(network.load[exits].any())
     valves = point.closed or [arc.name for arc in network.arcs if arc.kind == "valve"][:1]
     loads = "".join(f"{quoted(name)} = {write.flow(load)}\n" for name, load in means.items())
     text = _STUDY.format(

@@ -7,12 +7,17 @@ from probjax.studies.results.records import Audited, RunRecord, Variable, Verifi
 from probjax.studies.results.summary import kind_name, objective_name, percent, rounded
 
 _MOST_IN_SENTENCE = 3
+_HOLDS = {
+    "always": "all limits hold at once in {} % of cases",
+    "each": "the limits hold in {} % of cases at the worst time, each time taken by itself",
+    "average": "the limits hold for {} % of the time, on average",
+}
 
 
 def answer(result: RunRecord) -> tuple[str, str]:
     """One sentence for a reader with no time, and a few that qualify it."""
     asked, (value, lower, upper) = result.optimization, _percentages(result.verified)
-    holds = f"all limits hold at once in {value} % of cases"
+    holds = _HOLDS.get(result.over_time, _HOLDS["always"]).format(value)
     interval = f"The share that holds lies between {lower} and {upper} %, with 95 % confidence."
     if asked is None:
         return f"As the network is run, {holds}.", " ".join([interval, *doubts(result)])
@@ -20,7 +25,7 @@ def answer(result: RunRecord) -> tuple[str, str]:
     if not result.success:
         reached = f"At the last setting that was tried, {holds}. {interval}"
         if result.status == "infeasible":
-            return f"No setting was found that keeps all limits in {level} of cases.", reached
+            return f"No setting was found that keeps the limits at the level of {level}.", reached
         return f"No optimum was found for the level of {level}.", " ".join(
             [reached, *doubts(result)]
         )
@@ -40,8 +45,8 @@ def answer(result: RunRecord) -> tuple[str, str]:
 def audited(audit: Audited) -> str:
     value, lower, upper = _percentages(audit)
     return (
-        f"{'Warns' if audit.warns else 'Passed'}: {audit.assumption}, all limits hold in {value} % "
-        f"of cases ({lower} to {upper} %). {audit.detail}"
+        f"{'Warns' if audit.warns else 'Passed'}: {audit.assumption}, the limits hold in {value} % "
+        f"({lower} to {upper} %). {audit.detail}"
     ).rstrip()
 
 

@@ -1,5 +1,6 @@
 """A result's numbers in the units that its study was written in."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -56,7 +57,7 @@ class OwnUnits:
         return (value, unit) if own is None else (np.divide(value, own.factor), own.symbol)
 
     def variable(self, variable: Variable, value: float) -> tuple[float, str]:
-        return self.of(value, variable.unit, variable.kind, variable.target)
+        return self.of(value, variable.unit, variable.kind, without_hour(variable.target))
 
     def objective(self, result: RunRecord, value: float, decision: Any) -> tuple[float, str]:
         """A sum of pressures is the sum of their gauge values."""
@@ -77,6 +78,11 @@ class OwnUnits:
             elif quantity.startswith(("outlet_", "end_")):
                 name = arc.end
         return self._heights.get(name or "", self._level)
+
+
+def without_hour(target: str) -> str:
+    """The node or arc of one step of a schedule, such as `plant.h06`."""
+    return re.sub(r"\.h\d[\d.]*$", "", target)
 
 
 def amount(value: float, symbol: str, digits: int = 6) -> str:

@@ -286,6 +286,7 @@ class RunRecord:
     limits: tuple[Limit, ...]
     conflicts: tuple[Conflict, ...] = ()
     hours: tuple[float, ...] | None = None
+    over_time: str = "always"
     drivers: tuple[Driver, ...]
     description: Mapping[str, str] = field(default_factory=dict)
     costs: tuple[Cost, ...] = ()

@@ -60,6 +60,7 @@ class Result(_Shown, RunRecord):
         limits: All of them, the riskiest first.
         conflicts: Of an infeasible run, the limits that cannot be met together.
         hours: The times at which the limits apply, if there are any.
+        over_time: Whether they count "always", at "each" time by itself, or on "average".
         drivers: The inputs that drive the risk, the strongest first.
         description: The model, the uncertainty and the limits, in words.
         costs: With `levels`, the optimum for each.

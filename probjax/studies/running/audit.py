@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from probjax.display import number
 from probjax.errors import InputError
 from probjax.studies.question import Question
+from probjax.studies.results.own_units import OwnUnits, amount
 from probjax.studies.results.records import Audited, Verified
 from probjax.studies.results.summary import rounded
 from probjax.studies.running.assessment import verified_from
@@ -62,7 +62,7 @@ class Recount(Audit):
 
     def prepare(self, counting: Counting, samples: int) -> Callable[[np.ndarray], Outcome]:
         count = counting.prepare(self.question(), min(samples, self.most or samples))
-        return lambda x: _outcome(count(x))
+        return lambda x: _outcome(count(x), counting.units)
 
 
 def enough_samples(level: float | None, verify: int) -> int:
@@ -113,7 +113,7 @@ def _judged(audit: Audit, outcome: Outcome, verified: Verified) -> Audited:
     return Audited(audit.name, *interval, counted.samples, audit.assumption, warns, outcome.detail)
 
 
-def _outcome(count: Count) -> Outcome:
+def _outcome(count: Count, units: OwnUnits) -> Outcome:
     counted = verified_from(count.counts)
     risks = np.stack([count.counts.below, count.counts.above])
     if counted.undefined > risks.max() * counted.samples:
@@ -121,8 +121,9 @@ def _outcome(count: Count) -> Outcome:
     if not risks.any():
         return Outcome(counted)
     worst = np.unravel_index(risks.argmax(), risks.shape)
-    output = count.question.outputs[worst[-1]]
-    limit = f"{number(round(float(count.limits[worst]), 8))} {output.unit}".rstrip()
+    output = count.question.outputs[int(worst[-1])]
+    value = round(float(count.limits[worst]), 8)
+    limit = amount(*units.of(value, output.unit, output.quantity, output.name))
     return Outcome(
         counted,
         f"Most often, the {output.quantity.replace('_', ' ')} at {output.name} is "

@@ -127,6 +127,7 @@ def run(
     return found | {
         "limits": assessment.limits_from(question, limits, counts, findings),
         "hours": None if question.hours is None else tuple(map(float, question.hours)),
+        "over_time": question.event.over_time or "always",
         "drivers": findings.drivers,
         "charts": tuple(physics.charts(jax.device_put(x), question, settings)),
         "state": physics.state(jax.device_put(x)),

@@ -23,8 +23,8 @@ _WORTH_TIMING = 2**24
 def check_samples(question: Question, settings: RunSettings, estimator: Estimator) -> None:
     """The plain case, at once. Any other is refused when its code has compiled."""
     if settings.level is not None and estimator.has_quantile:
-        is_joint = question.hours is None or question.event.over_time in (None, "always")
-        times = 1 if is_joint else len(question.hours or ())
+        is_joint = question.event.over_time not in ("each", "average")
+        times = 1 if is_joint or question.hours is None else len(question.hours)
         needed = _BYTES_A_SAMPLE * estimator.samples * times
         check_fits(needed, f"Optimising on {estimator.samples:,} samples", _FEWER_SAMPLES)
 

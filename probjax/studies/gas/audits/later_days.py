@@ -10,10 +10,10 @@ import equinox as eqx
 import numpy as np
 from scipy.special import betaincinv
 
-from probjax.display import number
 from probjax.studies.gas.record import Record
 from probjax.studies.gas.switches import same_sides
 from probjax.studies.reading.settings import RunSettings
+from probjax.studies.results.own_units import amount
 from probjax.studies.results.records import Verified
 from probjax.studies.running.audit import Audit, Outcome
 from probjax.studies.running.counting import Counting
@@ -73,7 +73,7 @@ class LaterDays(Audit):
             daily = [decided(x, day) for day in steps(list(days[:, None]))]
             return Stretch(*map(np.concatenate, zip(*daily, strict=True)))
 
-        return lambda x: [stretch(x, np.arange(*ends)) for ends in pairwise(cuts[1:])]
+        return lambda x: [stretch(x, np.arange(*ends)) for ends in steps([*pairwise(cuts[1:])])]
 
     def _outcome(self, stretches: list[Stretch]) -> Outcome:
         worst = min(stretches, key=lambda each: each.held.mean())
@@ -90,7 +90,9 @@ class LaterDays(Audit):
             f"{len(together.held):,} in all; the worst is {first} to {last}."
         )
         if np.isfinite(together.objective).all():
-            detail += f" The objective was {number(together.objective.mean(), 4)} on average."
+            goal = self.physics.question(self.settings).objective
+            unit = "" if goal is None else goal.unit.replace("bar", "bar (absolute)")
+            detail += f" The objective was {amount(together.objective.mean(), unit, 5)} on average."
         return Outcome(Verified(held / days, float(lower), float(upper), days, 0), detail)
 
 
