@@ -14,6 +14,7 @@ from probjax.estimators.monte_carlo import MonteCarlo
 from probjax.estimators.probability import density, probability
 from probjax.estimators.repeats import Runs, repeat
 from probjax.estimators.spheric_radial import SphericRadial
+from probjax.estimators.statistics import cvar, expectation, quantile
 from probjax.estimators.verification import Verification, backtest, verify
 from probjax.optimize.constraints import ChanceConstraint, Constraint
 from probjax.optimize.minimize import minimize
@@ -69,13 +70,16 @@ __all__ = [
     "Verification",
     "Weibull",
     "backtest",
+    "cvar",
     "density",
+    "expectation",
     "formats",
     "gas",
     "minimize",
     "paper",
     "plot",
     "probability",
+    "quantile",
     "repeat",
     "studies",
     "verify",

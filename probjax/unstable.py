@@ -9,13 +9,21 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 try:
     from equinox.internal import unvmap_any
     from jax.core import Tracer, eval_context, eval_jaxpr
     from jax.experimental.xla_metadata import set_xla_metadata
-    from jax.extend.core import ClosedJaxpr, Primitive, Var, get_opaque_trace_state, jaxpr_as_fun
+    from jax.extend.core import (
+        ClosedJaxpr,
+        Primitive,
+        Var,
+        get_opaque_trace_state,
+        jaxpr_as_fun,
+        jaxprs_in_params,
+    )
     from jax.interpreters.ad import Zero, deflinear2, primitive_jvps
     from jax.interpreters.batching import primitive_batchers
     from jax.interpreters.mlir import lower_fun, register_lowering
@@ -77,6 +85,43 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Program:
         [each.shape for each in closed.out_avals],
         [each in needed for each in jaxpr.invars],
     )
+
+
+def only_mode(function: Callable[..., Any], *arguments: Any) -> str | None:
+    """The only mode, "forward" or "reverse", in which `function` may have a derivative."""
+    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
+    met: set[str] = set()
+    _follow_tangents(jaxpr, [True] * len(jaxpr.invars), met)
+    return "reverse" if "custom_vjp_call" in met else "forward" if "while" in met else None
+
+
+def _follow_tangents(jaxpr: Any, carries: list[bool], met: set[str]) -> list[bool]:
+    """Which results may carry a tangent. `met` gains the primitives that tangents go through."""
+    moving = {var for var, flag in zip(jaxpr.invars, carries, strict=True) if flag}
+
+    def moves(atom: Any) -> bool:
+        return (
+            isinstance(atom, Var)
+            and atom in moving
+            and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        )
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, list(map(moves, equation.invars))
+        if name == "stop_gradient" or not any(inputs):
+            continue
+        met.add(name)
+        outputs = [True] * len(equation.outvars)
+        # All others that hold a function bring their own rule of differentiation.
+        if name in ("jit", "closed_call", "remat2", "checkpoint", "scan", "cond", "while"):
+            for inner in jaxprs_in_params(equation.params):
+                is_call = name not in ("scan", "cond", "while")
+                found = _follow_tangents(
+                    inner, inputs if is_call else [True] * len(inner.invars), met
+                )
+                outputs = found if is_call else outputs
+        moving.update(var for var, flag in zip(equation.outvars, outputs, strict=True) if flag)
+    return list(map(moves, jaxpr.outvars))
 
 
 def linear_primitive(

@@ -46,6 +46,17 @@ def test_a_trace_has_its_constants_and_knows_what_it_reads():
     assert_array_equal(program.run([2 * program.constants[0]], 2.0, 5.0)[0], [0, 4, 8])
 
 
+def test_a_function_with_one_mode_of_differentiation_is_noticed():
+    def halved(x):
+        return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+
+    backwards = jax.custom_vjp(lambda x: x)
+    backwards.defvjp(lambda x: (x, None), lambda _, bar: (bar,))
+    assert unstable.only_mode(jax.jit(halved), 5.0) == "forward"
+    assert unstable.only_mode(backwards, 5.0) == "reverse"
+    assert unstable.only_mode(lambda x: x * halved(jax.lax.stop_gradient(x)), 5.0) is None
+
+
 def test_a_linear_primitive():
     roll = unstable.linear_primitive(
         "roll",

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,17 +21,26 @@ from probjax.uncertainty.points import PointKind, Points
 _MOST_STORED_NUMBERS = 2**26
 
 
+class WeightedNormals(NamedTuple):
+    """Samples that are not all equally likely. The mean of their weights is about 1."""
+
+    normals: Float[Array, "samples dimension"]
+    weights: Float[Array, " samples"]
+
+
 class Draws(eqx.Module):
     """Tables hold samples or outputs that were worked out ahead, a block a row.
 
     They carry no derivative. In a search (`searching`) only the decision is differentiated, and
     only once, so there they serve the slopes too. A `scattered` index picks single samples.
+    `weighted` normals take the place of the points.
     """
 
     event: TracedEvent
     points: Points
     blocks: Blocks
     extremes: bool = eqx.field(static=True)
+    weighted: WeightedNormals | None = None
     sample_table: PyTree = None
     output_table: Array | None = None
     searching: bool = eqx.field(static=True, default=False)
@@ -61,7 +71,12 @@ class Draws(eqx.Module):
         return self.searching and self.output_table is not None
 
     def normals(self, index: Index) -> Float[Array, "dimension block"]:
+        if self.weighted is not None:
+            return self.weighted.normals[index].T
         return self.points.take(index)[: self.event.distribution.dimension]
+
+    def weights(self, index: Index, valid: Valid) -> Float[Array, " block"]:
+        return jnp.where(valid, 1.0 if self.weighted is None else self.weighted.weights[index], 0)
 
     def samples(self, index: Index) -> PyTree:
         if self.sample_table is not None:

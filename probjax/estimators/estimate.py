@@ -16,6 +16,10 @@ from probjax.traced import frozen
 from probjax.uncertainty.distribution import has_flow, log_weights
 from probjax.uncertainty.points import SCRAMBLINGS, Points
 
+_FEWEST_FAILURES = 10
+# What none of N samples meets has a probability below 3.7 / N, at 97.5 %. This is that over 1.96.
+_UNSEEN = 1.88
+
 
 class Estimate(eqx.Module):
     """An estimated probability.
@@ -23,7 +27,8 @@ class Estimate(eqx.Module):
     Attributes:
         value: The probability; one for each time with `over_time="each"`.
         stderr: Its standard error. This is the sampling error alone: it leaves out the smoothing
-            bias of a KDE, and it is 0 where all samples agree. It carries no derivative.
+            bias of a KDE. Where all samples agree, or fewer than ten carry all the failure, it
+            is so large that 1.96 of it bound what no sample met. It carries no derivative.
         undefined: The share of samples that had a NaN output, and so counted as outside.
     """
 
@@ -58,6 +63,7 @@ def average(
     parameters: PyTree,
     slope_parameters: PyTree = None,
     smooth: bool = True,
+    largest_weight: float = 1.0,
 ) -> Estimate:
     """The mean of `score(draws, x, parameters, index)` over all samples.
 
@@ -70,6 +76,7 @@ def average(
         scores = score(still, still_x, still_parameters, index)
         # Counting failures keeps the digits of a probability near 1.
         failure = jnp.where(valid[None], 1 - event.pooled(scores.value), 0)
+        failure *= still.weights(index, valid)[None]
         kept = (scores.active & valid, failure)
         # As a product, since XLA would fuse the scores into a strided sum and not vectorise them.
         lane = np.arange(len(index))[:, None] % SCRAMBLINGS == np.arange(SCRAMBLINGS)
@@ -81,7 +88,8 @@ def average(
 
     def total(draws: Draws, index: Index, valid: Valid) -> Array:
         scores = score(draws, x, slope_parameters or parameters, index)
-        return jnp.where(valid[None], event.pooled(scores.value), 0).sum(axis=-1)
+        inside = jnp.where(valid[None], event.pooled(scores.value), 0)
+        return jnp.sum(inside * draws.weights(index, valid)[None], axis=-1)
 
     (lanes, squares, undefined), (active, failures) = draws.blocks.sweep(tally)
     value = 1 - lanes.sum(axis=-1) / count
@@ -92,6 +100,10 @@ def average(
     limits = draws.limits(x)
     value += jnp.where(jnp.isnan(limits.lower).any() | jnp.isnan(limits.upper).any(), jnp.nan, 0)
     stderr = _standard_error(draws.points, lanes, squares)
+    # The scatter of a few failures says nothing of those that no sample met.
+    failed = lanes.sum(axis=-1)
+    has_collapsed = (failed**2 <= _FEWEST_FAILURES * squares) | (failed == count)
+    stderr = jnp.where(has_collapsed, jnp.maximum(stderr, _UNSEEN * largest_weight / count), stderr)
     return Estimate(event.result(value), event.result(stderr), undefined / count)
 
 

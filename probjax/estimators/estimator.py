@@ -29,11 +29,26 @@ class Aim(NamedTuple):
         softness: Over how many standard deviations the smallest margin passes from one output to
             the next.
         share: The leading part of the samples that is in use.
+        offset: Is taken off every margin. If it is None, the reserve also leaves out its `Count`.
     """
 
     level: Float[Array, ""]
     softness: Float[Array, ""]
     share: Float[Array, ""]
+    offset: Float[Array, " result"] | None = None
+
+
+class Count(NamedTuple):
+    """What the samples say without a kernel.
+
+    Attributes:
+        used: The share of the allowed failures that occur.
+        gap: How far the reserve lies above the counted quantile, if the reserve is about 0 and
+            the count disagrees with it. Otherwise 0.
+    """
+
+    used: Float[Array, " result"]
+    gap: Float[Array, " result"]
 
 
 class Reserve(NamedTuple):
@@ -47,6 +62,8 @@ class Reserve(NamedTuple):
         undefined: The share of NaN samples.
         defined_sample: The index of a sample that is not NaN, if one was seen.
         spread: That of the outputs at this decision.
+        stderr: That of P, where it comes at no cost.
+        count: For an `Aim` with an offset.
     """
 
     value: Float[Array, " result"]
@@ -56,6 +73,8 @@ class Reserve(NamedTuple):
     undefined: Float[Array, ""]
     defined_sample: Int[Array, ""]
     spread: Spread
+    stderr: Float[Array, " result"] | None = None
+    count: Count | None = None
 
 
 class Estimator(eqx.Module):
@@ -94,8 +113,8 @@ class Estimator(eqx.Module):
         """Get ready for one estimate, at this decision."""
         return draws
 
-    def require_continuous(self, event: TracedEvent) -> None:
-        if has_atoms(event.distribution):
+    def require_continuous(self, model: TracedEvent) -> None:
+        if has_atoms(model.distribution):
             raise InputError(
                 f"{type(self).__name__} needs a continuous distribution, and Empirical, "
                 "Bernoulli and Poisson are not. Use MarginKDE, or fit one with Gaussian.fit."
@@ -140,6 +159,7 @@ class Estimator(eqx.Module):
             undefined=estimate.undefined,
             defined_sample=leading[jnp.argmax(is_defined(still.outputs(still_x, leading)))],
             spread=self.spread(still, still_x),
+            stderr=jnp.atleast_1d(estimate.stderr),
         )
 
 

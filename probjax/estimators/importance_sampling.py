@@ -13,7 +13,7 @@ from probjax.estimators.blocks import Index
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Estimator
-from probjax.estimators.focus import blank_focus, find_focus
+from probjax.estimators.focus import LARGEST_WEIGHT, blank_focus, find_focus
 from probjax.estimators.margin import smallest_margin
 from probjax.estimators.margin_kde import margin_scores
 from probjax.estimators.narrowing import narrowing
@@ -89,7 +89,7 @@ class ImportanceSampling(Estimator):
                 1 - weight[None] * (1 - inside.value), inside.active, weight * inside.undefined
             )
 
-        return average(score, draws, x, (limits, spread))
+        return average(score, draws, x, (limits, spread), largest_weight=LARGEST_WEIGHT)
 
 
 def focused_outputs(draws: Draws, x: PyTree, spread: Spread, index: Index) -> tuple[Outputs, Array]:

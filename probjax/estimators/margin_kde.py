@@ -15,7 +15,7 @@ from probjax.estimators.estimator import Aim, Estimator, Reserve, kernel_cdf
 from probjax.estimators.kde import positive_bandwidth
 from probjax.estimators.margin import smallest_margin
 from probjax.estimators.narrowing import narrowing
-from probjax.estimators.quantile import smoothed_quantile
+from probjax.estimators.quantile import counted, smoothed_quantile
 from probjax.estimators.skipping import if_any
 from probjax.estimators.spread import PILOT_SAMPLES, Moments, Spread, spread_and_outputs
 from probjax.estimators.traced_event import Limits, Outputs, is_defined
@@ -85,7 +85,7 @@ class MarginKDE(Estimator):
         still, still_x, still_limits, still_spread = frozen((draws, x, limits, spread))
         blocks, pooled = draws.blocks, draws.event.over_time == "average"
 
-        level, softness, share = aim
+        level, softness, share, offset = aim
         count = jnp.where(
             share < 1, jnp.round(share * blocks.count).astype(jnp.int32), blocks.count
         )
@@ -93,21 +93,28 @@ class MarginKDE(Estimator):
         def simulate(index: Index, valid: Valid) -> tuple[Array, Array, Moments]:
             outputs = still.outputs(still_x, index)
             margin = smallest_margin(outputs, still_limits, still_spread, softness)
-            undefined = jnp.sum(valid & ~is_defined(outputs), dtype=margin.dtype)
+            undefined = jnp.sum(still.weights(index, valid & ~is_defined(outputs)))
             return undefined, margin, Moments.of(outputs, valid)
 
-        def first_pass(index: Index, valid: Valid) -> tuple[Array, tuple[Array, Moments]]:
+        def first_pass(index: Index, valid: Valid) -> tuple[Array, tuple[Array, Array, Moments]]:
             valid &= index < count
             undefined, margin, moments = if_any(valid[0], simulate, index, valid)
-            return undefined, (jnp.where(valid[None], margin, -jnp.inf), moments)
+            return undefined, (
+                jnp.where(valid[None], margin, -jnp.inf),
+                still.weights(index, valid),
+                moments,
+            )
 
-        undefined, (margins, moments) = blocks.sweep(first_pass)
+        undefined, (margins, weights, moments) = blocks.sweep(first_pass)
         margins = jnp.moveaxis(margins, 1, 0)
         rows = margins.reshape(1 if pooled else len(margins), -1)
         total = count.astype(float) * (len(margins) if pooled else 1)
         bandwidth = frozen(self.bandwidth * spread.narrowing * share ** (-1 / 3))
-        wanted = frozen(level * total)
-        quantile = jax.vmap(smoothed_quantile, (0, None, None))(rows, wanted, bandwidth)
+        weights = jnp.broadcast_to(weights, margins.shape).reshape(rows.shape)
+        given = (rows, weights, frozen((1 - level) * total), bandwidth)
+        quantile = jax.vmap(smoothed_quantile, (0, 0, None, None))(*given)
+        shift = jnp.zeros_like(quantile) if offset is None else offset
+        count_rows = jax.vmap(counted, (0, 0, None, None, 0, 0))
 
         def kernel(margin: Array) -> Array:
             centre = quantile.reshape(-1, *[1] * (margin.ndim - 1))
@@ -116,29 +123,35 @@ class MarginKDE(Estimator):
 
         def weighted_margins(draws: Draws, index: Index, valid: Valid) -> Array:
             margin = smallest_margin(draws.outputs(x, index), limits, spread, softness)
-            weight = jnp.where(valid[None], kernel(jax.lax.stop_gradient(margin)), 0)
+            weight = draws.weights(index, valid)[None] * kernel(jax.lax.stop_gradient(margin))
             sums = jnp.sum(weight * jnp.where(weight > 0, margin, 0), axis=-1)
             return sums.sum(keepdims=True) if pooled else sums
 
-        weights = kernel(margins)
-        mass = weights.reshape(rows.shape).sum(axis=-1)
-        slope = draws.slope(weighted_margins, (weights > 0).any(axis=0))
+        near = weights * kernel(rows)
+        mass = near.sum(axis=-1)
+        # Unequal weights are worth fewer samples.
+        effective = mass**2 / jnp.where(mass > 0, jnp.sum(weights * near, axis=-1), 1)
+        slope = draws.slope(weighted_margins, (near > 0).reshape(margins.shape).any(axis=0))
+        failed = jnp.sum(weights * kernel_cdf((shift[:, None] - rows) / bandwidth), axis=-1)
         # An output that the first samples show as fixed may still vary in later ones.
         leading = jax.tree.map(lambda leaf: leaf[: PILOT_SAMPLES // blocks.size], moments)
         pilot, whole = leading.merged().spread(), moments.merged().spread()
         first = margins.reshape(len(margins), -1)[:, : min(PILOT_SAMPLES, blocks.count)]
         return Reserve(
-            value=quantile + slope / jnp.where(mass > 0, mass, 1),
-            probability=kernel_cdf(rows / bandwidth).sum(axis=-1) / total,
+            value=quantile - shift + slope / jnp.where(mass > 0, mass, 1),
+            probability=1 - failed / total,
             gain=mass * norm.pdf(0.0) / (total * bandwidth),
-            noise=jnp.maximum(mass.min(), 1) ** -0.5,
+            noise=jnp.maximum(effective.min(), 1) ** -0.5,
             undefined=undefined / count,
             defined_sample=jnp.argmax(margins[0].ravel() > -jnp.inf).astype(jnp.int32),
             spread=Spread(
                 jnp.where(pilot.fixed, whole.std, pilot.std),
                 pilot.fixed & whole.fixed,
-                narrowing(first, frozen(self.bandwidth), draws.event.distribution),
+                narrowing(
+                    first, frozen(self.bandwidth), draws.event.distribution, offset is not None
+                ),
             ),
+            count=None if offset is None else count_rows(*given, quantile, quantile - shift),
         )
 
 
@@ -146,6 +159,8 @@ def margin_scores(
     outputs: Outputs, limits: Limits, spread: Spread, bandwidth: Array, aim: Aim | None = None
 ) -> Scores:
     margin = smallest_margin(outputs, limits, spread, None if aim is None else aim.softness)
+    if aim is not None and aim.offset is not None:
+        margin -= aim.offset[:, None]
     distance = jnp.clip(margin, -40 * bandwidth, 40 * bandwidth) / bandwidth
     uncrossed = (limits.lower <= limits.upper).all(axis=1, keepdims=True)
     near = (jnp.abs(distance) < REACH).any(axis=0)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from probjax.uncertainty.distribution import Distribution
+from probjax.uncertainty.distribution import Distribution, is_wholly_discrete
 from probjax.uncertainty.empirical import recorded_leaves
 
 Margins = Float[Array, "group samples"]
@@ -15,11 +15,13 @@ _CROWDED_WITHIN, _CROWD = 0.06, 0.25
 _TIED, _CLEAR = 4, 4.0
 
 
-def narrowing(margins: Margins, bandwidth: Array, distribution: Distribution) -> Float[Array, ""]:
-    """A factor for the bandwidth: a power of 1/4."""
+def narrowing(
+    margins: Margins, bandwidth: Array, distribution: Distribution, lands: bool = False
+) -> Float[Array, ""]:
+    """A factor for the bandwidth: a power of 1/4. A search that `lands` minds atoms itself."""
     steps = _for_a_crowd(margins)
     # Recorded rows all repeat, and smoothing over them is the point.
-    if not all(recorded_leaves(distribution)):
+    if not (all(recorded_leaves(distribution)) or (lands and is_wholly_discrete(distribution))):
         steps = jnp.maximum(steps, _for_ties(margins, bandwidth))
     return 0.25**steps
 

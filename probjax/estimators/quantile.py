@@ -1,24 +1,33 @@
-"""The kernel-smoothed quantile of a set of margins."""
+"""The quantile of a set of margins, smoothed by a kernel or counted."""
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from probjax.estimators.estimator import kernel_cdf
+from probjax.estimators.estimator import Count, kernel_cdf
+from probjax.estimators.skipping import if_any
 
+Samples = Float[Array, " samples"]
+
+# With fewer samples beyond it, a quantile is little more than the most extreme one.
+LEAST_IN_TAIL = 5
 _MOST_STEPS = 200
+# In standard deviations: a reserve this small has arrived, and an atom this near is reached.
+_ARRIVED, _REACHED = 1e-3, 1e-5
+# A count and a kernel differ by chance too, but seldom by this many standard errors of the count.
+_CHANCE = 0.5
 
 
 def smoothed_quantile(
-    margins: Float[Array, " samples"], wanted: Float[Array, ""], bandwidth: Float[Array, ""]
+    margins: Samples, weights: Samples, allowed: Float[Array, ""], bandwidth: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """The q at which Σ Φ((margin - q) / bandwidth) = wanted; infinite where there is none."""
-    finite = jnp.isfinite(margins)
+    """The q at which Σ weight·Φ((q - margin) / bandwidth) = allowed; infinite if there is none."""
+    finite = jnp.isfinite(margins) & (weights > 0)
     low = jnp.min(margins, where=finite, initial=jnp.inf) - 9 * bandwidth
     high = jnp.max(margins, where=finite, initial=-jnp.inf) + 9 * bandwidth
-    too_few = jnp.sum(margins > -jnp.inf) <= wanted
-    too_many = jnp.sum(margins == jnp.inf) >= wanted
+    too_few = _weight_of(margins == -jnp.inf, weights) >= allowed
+    too_many = _weight_of(margins < jnp.inf, weights) <= allowed
     exists = ~(too_few | too_many)
     epsilon = jnp.finfo(margins.dtype).eps
 
@@ -26,7 +35,7 @@ def smoothed_quantile(
     def halve(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, step = bracket
         middle = (low + high) / 2
-        enough = jnp.sum(margins > middle, dtype=jnp.int32) >= wanted
+        enough = _weight_of(margins <= middle, weights) <= allowed
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle), step + 1
 
     def wide(bracket: tuple[Array, Array, Array]) -> Array:
@@ -37,9 +46,9 @@ def smoothed_quantile(
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, q, _, step = state
         distance = (margins - q) / bandwidth
-        excess = kernel_cdf(distance).sum() - wanted
+        excess = allowed - jnp.sum(weights * kernel_cdf(-distance))
         low, high = jnp.where(excess >= 0, q, low), jnp.where(excess >= 0, high, q)
-        guess = q + excess * bandwidth / norm.pdf(distance).sum()
+        guess = q + excess * bandwidth / jnp.sum(weights * norm.pdf(distance))
         trusted = (guess >= low) & (guess <= high)
         following = jnp.where(trusted, guess, (low + high) / 2)
         # Newton's error is the square of its step, so a small step is the last.
@@ -49,3 +58,37 @@ def smoothed_quantile(
     start = (low - 9 * bandwidth, high + 9 * bandwidth, (low + high) / 2, ~exists, jnp.array(0))
     q = jax.lax.while_loop(lambda state: ~state[3] & (state[4] < _MOST_STEPS), newton, start)[2]
     return jnp.where(exists, q, jnp.where(too_few, -jnp.inf, jnp.inf))
+
+
+def counted(
+    margins: Samples,
+    weights: Samples,
+    allowed: Array,
+    bandwidth: Array,
+    smoothed: Array,
+    reserve: Array,
+) -> Count:
+    """How the count compares with a `reserve`, which is the `smoothed` quantile less an offset."""
+    failed = _weight_of(margins < 0, weights)
+    typical = _weight_of(margins < 0, weights**2) / jnp.where(failed > 0, failed, 1)
+    variance = jnp.where(failed > 0, typical, 1) * allowed * (1 - allowed / weights.sum())
+    slack = _CHANCE * jnp.sqrt(variance)
+    disagrees = (failed > allowed + slack) | (
+        _weight_of(margins < _REACHED, weights) < allowed - slack
+    )
+    disagrees &= jnp.abs(reserve) < _ARRIVED
+
+    def quantile() -> Array:
+        def halve(step: Array, low: Array) -> Array:
+            middle = low + 10 * bandwidth * 0.5**step
+            return jnp.where(_weight_of(margins < middle, weights) <= allowed, middle, low)
+
+        low = jax.lax.fori_loop(0, 32, halve, smoothed - 10 * bandwidth)
+        return jnp.min(margins, where=(margins >= low) & (weights > 0), initial=jnp.inf)
+
+    gap = reserve - if_any(disagrees, quantile)
+    return Count(failed / allowed, jnp.where(disagrees & jnp.isfinite(gap), gap, 0))
+
+
+def _weight_of(chosen: Array, weights: Samples) -> Float[Array, ""]:
+    return jnp.sum(jnp.where(chosen, weights, 0))

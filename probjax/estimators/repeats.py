@@ -48,7 +48,7 @@ class Runs(eqx.Module):
         """
         check_fraction(accuracy, "accuracy")
         reach = scipy.special.ndtri((1 + self.confidence) / 2) * float(jnp.max(self.stderr))
-        if reach == 0:
+        if reach == 0 or jnp.all((self.values == 0) | (self.values == 1)):
             raise InputError(
                 "All samples agreed, so the runs show no error to go by. Either the estimate is "
                 "exact, or the event is too rare for this many samples: take more."

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from probjax.errors import InputError
+from probjax.estimators.both_modes import differentiable
 from probjax.estimators.event import Event, OverTime
 from probjax.traced import Traced
 from probjax.uncertainty.distribution import Distribution, transform_block
@@ -68,7 +69,9 @@ class TracedEvent(eqx.Module):
         sample = jax.eval_shape(
             event.distribution.transform, jnp.zeros(self.distribution.dimension)
         )
-        self.simulate = Traced(lambda x, sample: as_outputs(event.simulate(x, sample)), x, sample)
+        self.simulate = differentiable(
+            lambda x, sample: as_outputs(event.simulate(x, sample)), x, sample
+        )
         shape = self.simulate.shape
         if len(shape) > 2 or 0 in shape:
             raise InputError(
@@ -91,7 +94,7 @@ class TracedEvent(eqx.Module):
             both = [broadcast_limit(side, x, limit_shape) for side in (event.lower, event.upper)]
             return jnp.stack([jnp.broadcast_to(side, shape) for side in both])
 
-        self.bounds = Traced(bounds, x)
+        self.bounds = differentiable(bounds, x)
 
     @property
     def groups(self) -> int:

@@ -1,30 +1,42 @@
 """Counting on samples that the optimiser has not seen."""
 
+import dataclasses
+import warnings
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betainc, ndtri
+from jax.scipy.special import betainc
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 from probjax import display
-from probjax.arrays import check_fraction, float_tree, floats
+from probjax.arrays import check_fraction, concrete, float_tree, floats
 from probjax.compiling import compiled
 from probjax.errors import InputError
-from probjax.estimators.blocks import Blocks, Index, Valid
+from probjax.estimators.blocks import Blocks, Index, Valid, sum_and_stack
 from probjax.estimators.draws import Draws
 from probjax.estimators.event import Event
-from probjax.estimators.focus import LARGEST_WEIGHT
-from probjax.estimators.importance_sampling import ImportanceSampling, focused_outputs
+from probjax.estimators.risk import Tally, tally_runs
+from probjax.estimators.subsets import (
+    CHAIN_LENGTH,
+    Chains,
+    Population,
+    affordable_chains,
+    pilot_spread,
+)
 from probjax.estimators.traced_event import Limits, Outputs, TracedEvent, is_defined
 from probjax.traced import frozen
 from probjax.uncertainty.points import checked_count
 
 # Folded into the key, so that even the optimiser's own key gives fresh samples.
 FRESH = 0x76657269
+# A probability cannot show a smaller risk than this.
+_NEGLIGIBLE = 1e-17
+# Where a precision is out of reach, these bound the wait.
+_MOST_FOR_PRECISION, _RUNS_WITHOUT_FAILURE = 2**24, 8
 
 
 class Verification(eqx.Module):
@@ -35,7 +47,7 @@ class Verification(eqx.Module):
         lower: The lower end of the exact (Clopper-Pearson) binomial interval. A time average is
             no count, so it gets Hoeffding's interval, which is wider and just as safe.
         upper: The upper end.
-        samples: How many were counted.
+        samples: How many were counted; for a `precision` under `jit`, the most that may have been.
         undefined: How many had a NaN output. They count as outside.
         below: For each output, the share of samples under its lower limit.
         above: For each output, the share over its upper limit.
@@ -95,6 +107,7 @@ def verify(
     samples: int = 200_000,
     confidence: float = 0.95,
     importance: bool = False,
+    precision: float | None = None,
     mesh: Mesh | None = None,
 ) -> Verification:
     """Count how often the event holds on fresh, independent samples.
@@ -105,22 +118,36 @@ def verify(
         key: A JAX random key. The samples differ from those of any estimator, even with its key.
         samples: How many to count.
         confidence: Of the two-sided interval.
-        importance: For failures too rare to count: draw as `ImportanceSampling` does, and count
-            with its weights and no smoothing. The interval is then the normal approximation,
-            and shares that estimator's blind spot.
+        importance: For failures too rare to count: reach them by subset simulation, which needs
+            no slope. Each factor of 8 in rarity costs about `samples` more simulations. The
+            interval is then approximate; if next to no failure was found, it is a bound.
+        precision: In place of `samples`: go on, as with `importance`, until the interval reaches
+            no further than this share of the probability of failure, on average over its two
+            sides. It gives up at 2²⁴ samples.
         mesh: Devices to share the samples among.
     """
     check_fraction(confidence, "confidence")
-    count = checked_count(samples, "random")
-    counter = _verify_weighted if importance else _verify
-    return counter(
-        event,
-        frozen(float_tree(x)),
-        jax.random.fold_in(key, FRESH),
-        count,
-        floats(confidence),
-        mesh,
+    count, share = checked_count(samples, "random"), floats(confidence)
+    given = (event, frozen(float_tree(x)), jax.random.fold_in(key, FRESH))
+    if precision is None:
+        if importance:
+            return _verify_rare(*given, count, share, None, mesh)[0]
+        return _verify(*given, count, share, mesh)
+    check_fraction(precision, "precision")
+    found, drawn = _verify_rare(*given, _MOST_FOR_PRECISION, share, floats(precision), mesh)
+    if concrete(drawn) is None:
+        return found
+    worst = np.argmin(found.value)
+    value, lower, upper = (
+        np.ravel(each)[worst] for each in (found.value, found.lower, found.upper)
     )
+    if upper - lower > 2 * precision * (1 - value):
+        warnings.warn(
+            f"The precision of {precision:g} was not reached with {int(drawn):,} samples. "
+            f"The probability of failure lies between {1 - upper:.3g} and {1 - lower:.3g}.",
+            stacklevel=2,
+        )
+    return dataclasses.replace(found, samples=int(drawn))
 
 
 def backtest(
@@ -148,33 +175,54 @@ def _verify(
 
 
 @compiled(quick_compile=True)
-def _verify_weighted(
-    event: Event, x: PyTree, key: PRNGKeyArray, count: int, confidence: Array, mesh: Mesh | None
-) -> Verification:
-    estimator, traced = ImportanceSampling(count), frozen(TracedEvent(event, x))
-    draws = estimator.draw(traced, key, mesh)
-    limits, spread = draws.limits(x), estimator.spread(draws, x)
+def _verify_rare(
+    event: Event,
+    x: PyTree,
+    key: PRNGKeyArray,
+    count: int,
+    confidence: Array,
+    precision: Array | None,
+    mesh: Mesh | None,
+) -> tuple[Verification, Array]:
+    """Also how many samples each set had, over all runs."""
+    traced, (pilot_key, key) = frozen(TracedEvent(event, x)), jax.random.split(key)
+    size = affordable_chains(traced)
+    runs = max(-(-count // (size * CHAIN_LENGTH)), 2)
+    size = max(-(-count // (runs * CHAIN_LENGTH)), 2)
+    chains = Chains(traced, x, pilot_spread(traced, x, pilot_key), size, mesh)
+    limits = traced.limits(x)
 
-    def tally(index: Index, valid: Valid) -> tuple[tuple[Array, ...], None]:
-        outputs, weight = focused_outputs(draws, x, spread, index)
-        counts, inside = _count(outputs, limits, valid)
-        weight = jnp.where(valid, weight, 0)
-        failures = jnp.where(inside, 0, weight)
-        sides = jnp.matmul(
-            jnp.stack(_past(outputs, limits)).astype(float), weight, precision="highest"
-        )
-        return (failures.sum(), jnp.sum(failures**2), counts.undefined, sides), None
+    def causes(last: Population, weights: Array) -> tuple[Array, Array]:
+        def weigh_block(block: list[Array]) -> tuple[tuple[Array, Array], None]:
+            outputs, weights = chains.outputs(block[0]), block[1]
+            sides = jnp.stack(_past(outputs, limits)).astype(float)
+            undefined = jnp.where(is_defined(outputs), 0, weights).sum()
+            return (undefined, jnp.matmul(sides, weights, precision="highest")), None
 
-    (total, squares, undefined, sides), _ = draws.blocks.sweep(tally)
-    failure = total / count
-    reach = ndtri((1 + confidence) / 2) * jnp.sqrt(
-        jnp.maximum(squares / count - failure**2, 0) / (count - 1)
+        blocks = [each.reshape(-1, *each.shape[2:]) for each in (last.normals, weights)]
+        return sum_and_stack(weigh_block, blocks)[0]
+
+    def goes_on(tally: Tally) -> Array:
+        done = tally.runs.sum()
+        if precision is None:
+            return done < runs
+        risk, worst = tally.risk.value, jnp.argmax(tally.risk.value)
+        lower, upper = tally.interval(confidence, chains.samples)
+        is_precise = (upper - lower)[worst] <= 2 * precision * risk[worst]
+        return ~is_precise & (done < jnp.where(risk[worst] > 0, runs, _RUNS_WITHOUT_FAILURE))
+
+    tally = tally_runs(chains, key, _NEGLIGIBLE, goes_on, causes)
+    least, most = tally.interval(confidence, chains.samples)
+    value, lower, upper = (
+        traced.result(1 - risk) for risk in (tally.risk.value.clip(0, 1), most, least)
     )
-    # With no failure seen, all that is known is that no weight exceeds the largest.
-    reach = jnp.where(total > 0, reach, -LARGEST_WEIGHT * jnp.log((1 - confidence) / 2) / count)
-    value, lower, upper = (jnp.clip(1 - failure + shift, 0, 1) for shift in (0, -reach, reach))
-    below, above = sides.reshape(2, *traced.simulate.shape) / count
-    return Verification(value, lower, upper, count, undefined, below, above, None, traced.names)
+    undefined, sides = tally.mean_details()
+    below, above = sides.reshape(2, *traced.simulate.shape)
+    drawn = tally.runs.sum() * chains.samples
+    undefined = jnp.ceil(undefined * (count if precision is None else drawn)).astype(jnp.int32)
+    return Verification(
+        value, lower, upper, count, undefined, below, above, None, traced.names
+    ), drawn
 
 
 @compiled(quick_compile=True)

@@ -5,7 +5,6 @@ The loop has one call to the simulator, so the simulator is compiled once.
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -23,7 +22,7 @@ from probjax.optimize.plan import (
 from probjax.optimize.rows import Flat, calibration_drift
 from probjax.optimize.search import Log, Search, Trial, select
 from probjax.optimize.softening import Softening
-from probjax.optimize.solution import INFEASIBLE, MAX_STEPS, OPTIMAL, RUNNING, STALLED
+from probjax.optimize.solution import INFEASIBLE, MAX_STEPS, OPTIMAL, RUNNING, STALLED, UNBOUNDED
 from probjax.optimize.termination import Patience, Verdict
 from probjax.optimize.trust_region import LEAST_PENALTY, TrustRegion
 
@@ -53,14 +52,8 @@ def init(problem: FlatProblem, x: Flat, log: Log) -> Search:
     )
 
 
-def run(problem: FlatProblem, start: Flat, search: Search) -> Search:
-    """`start` is the user's, which tells how large the variables are."""
-    return jax.lax.while_loop(
-        lambda search: search.status == RUNNING, lambda search: step(problem, start, search), search
-    )
-
-
 def step(problem: FlatProblem, start: Flat, search: Search) -> Search:
+    """`start` is the user's, which tells how large the variables are."""
     evaluated = problem.evaluate(search.trial.x, search.trial.calibrations)
     search, accepted = _judge(search, evaluated)
     point, plan = search.point, _plan(problem, start, search)
@@ -74,7 +67,9 @@ def step(problem: FlatProblem, start: Flat, search: Search) -> Search:
     search = _follow(problem, search._replace(plan=plan), verdict, polishes)
 
     log = search.log.add(point)
+    runs_away = termination.runs_away(problem, start, search.point, plan, evaluated)
     status = jnp.where((search.status == RUNNING) & log.is_full, MAX_STEPS, search.status)
+    status = jnp.where(runs_away, UNBOUNDED, status)
     return search._replace(log=log, status=status.astype(jnp.int32))
 
 

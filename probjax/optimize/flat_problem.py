@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from probjax.arrays import concrete
 from probjax.errors import InputError
-from probjax.estimators.estimator import Estimator
+from probjax.estimators.both_modes import differentiable
 from probjax.estimators.traced_event import TracedEvent, as_outputs, broadcast_limit
 from probjax.optimize.constraints import ChanceConstraint, Constraint
-from probjax.optimize.rows import Calibration, Chance, Flat, Ordinary, Rows, Unflatten
+from probjax.optimize.rows import Calibration, Chance, Flat, Ordinary, Reading, Rows, Unflatten
 from probjax.traced import Traced
 
 
@@ -29,9 +28,19 @@ class Point(NamedTuple):
     objective: Float[Array, ""]
     gradient: Flat
     rows: Rows
-    calibrations: list[Calibration]
-    defined_samples: list[Array]
-    noise: Float[Array, ""]
+    readings: list[Reading]
+
+    @property
+    def calibrations(self) -> list[Calibration]:
+        return [each.calibration for each in self.readings]
+
+    @property
+    def defined_samples(self) -> list[Array]:
+        return [each.defined_sample for each in self.readings]
+
+    @property
+    def noise(self) -> Float[Array, ""]:
+        return jnp.array([0.0, *(each.noise for each in self.readings)]).max()
 
     @property
     def is_finite(self) -> Array:
@@ -54,32 +63,34 @@ class FlatProblem(eqx.Module):
         x0: PyTree,
         constraints: Sequence[ChanceConstraint | Constraint],
         bounds: tuple[Flat, Flat],
-        estimator_for: Callable[[TracedEvent], Estimator],
+        chance_of: Callable[[int, TracedEvent, PRNGKeyArray], Chance],
         key: PRNGKeyArray | None,
-        mesh: Mesh | None = None,
     ) -> tuple["FlatProblem", Flat]:
-        """The problem, and the start moved inside the bounds."""
+        """The problem, and the start moved inside the bounds.
+
+        `chance_of` gives the samples to the chance constraint at a position in the list.
+        """
         arrays, others = eqx.partition(x0, eqx.is_inexact_array)
         start, unravel = ravel_pytree(arrays)
-        cost = Traced(lambda x: as_outputs(objective(x)).ravel(), x0)
+        cost = differentiable(lambda x: as_outputs(objective(x)).ravel(), x0)
         if cost.shape != (1,):
             raise InputError(
                 f"The objective returns {cost.shape[0]} numbers. Return their sum, or one."
             )
 
-        def traced(constraint: ChanceConstraint | Constraint) -> Chance | Ordinary:
+        def traced(position: int, constraint: ChanceConstraint | Constraint) -> Chance | Ordinary:
             if isinstance(constraint, Constraint):
-                return Ordinary(Traced(lambda x: _excess(constraint, x), x0))
+                return Ordinary(differentiable(lambda x: _excess(constraint, x), x0))
             if key is None:
                 raise InputError("A chance constraint needs samples. Pass key=jax.random.key(0).")
-            traced = TracedEvent(constraint.event, x0)
-            estimator = estimator_for(traced)
-            return Chance(estimator.draw(traced, key, mesh), estimator, constraint.level)
+            return chance_of(position, TracedEvent(constraint.event, x0), key)
 
         def unflatten(flat: Flat) -> PyTree:
             return eqx.combine(unravel(flat.astype(start.dtype)), others)
 
-        problem = cls(cost, [traced(each) for each in constraints], *bounds, unflatten)
+        problem = cls(
+            cost, [*itertools.starmap(traced, enumerate(constraints))], *bounds, unflatten
+        )
         return problem, jnp.clip(start.astype(float), *bounds)
 
     @property
@@ -96,6 +107,22 @@ class FlatProblem(eqx.Module):
         return self.has_kinks | self.scouting
 
     @property
+    def sampled_rows(self) -> np.ndarray:
+        """Which rows are probabilities."""
+        parts = (np.arange(each.size) < getattr(each, "results", 0) for each in self.constraints)
+        return np.concatenate([[False], *parts])
+
+    @property
+    def is_thorough(self) -> bool:
+        """Whether to spend steps on gains that are small beside the objective's own slope.
+
+        With a given estimator that is worth it only where other constraints may cancel that slope.
+        """
+        return any(
+            isinstance(each, Ordinary) or each.allowance is not None for each in self.constraints
+        )
+
+    @property
     def can_soften(self) -> bool:
         return any(
             each.estimator.has_quantile and each.draws.outputs_in_group > 1 for each in self.chances
@@ -105,7 +132,7 @@ class FlatProblem(eqx.Module):
         return [each.first_calibration().with_aim(level=self._level(each)) for each in self.chances]
 
     def _level(self, chance: Chance) -> Array:
-        return jnp.where(self.scouting, (chance.scout or chance).level, chance.level)
+        return jnp.where(self.scouting, (chance.scout or chance).sample_level, chance.sample_level)
 
     def is_relaxed(self, calibrations: list[Calibration]) -> Array:
         """Whether NaN samples still hold a level below the one that was asked for."""
@@ -116,10 +143,9 @@ class FlatProblem(eqx.Module):
 
     def blank_point(self, flat: Flat, calibrations: list[Calibration]) -> Point:
         rows = Rows.idle(1 + sum(each.size for each in self.constraints), flat.size)
-        samples = [jnp.zeros((), jnp.int32) for _ in calibrations]
-        return Point(
-            flat, jnp.zeros(()), jnp.zeros_like(flat), rows, calibrations, samples, jnp.zeros(())
-        )
+        zero = jnp.zeros(())
+        readings = [Reading(each, jnp.int32(0), zero, zero, zero) for each in calibrations]
+        return Point(flat, zero, jnp.zeros_like(flat), rows, readings)
 
     def with_chances(self, change: Callable[[Chance], Chance]) -> "FlatProblem":
         changed = [change(each) if isinstance(each, Chance) else each for each in self.constraints]
@@ -133,24 +159,20 @@ class FlatProblem(eqx.Module):
 
     def evaluate(self, flat: Flat, calibrations: list[Calibration]) -> Point:
         value, gradient = jax.value_and_grad(self.objective)(flat)
-        held, fresh, samples, noise = iter(calibrations), [], [], jnp.zeros(())
+        held, readings = iter(calibrations), []
         parts = [Rows.idle(1, flat.size)]  # so that there is a row even with no constraint
         for constraint in self.constraints:
             if isinstance(constraint, Ordinary):
                 parts.append(constraint.rows(flat, self.unflatten))
                 continue
-            rows, calibration, sample, own_noise = self._chance_rows(constraint, flat, next(held))
+            rows, reading = self._chance_rows(constraint, flat, next(held))
             parts.append(rows)
-            fresh.append(calibration)
-            samples.append(sample)
-            noise = jnp.maximum(noise, own_noise)
+            readings.append(reading)
         rows = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
-        return Point(flat, value, gradient, rows, fresh, samples, noise)
+        return Point(flat, value, gradient, rows, readings)
 
-    def _chance_rows(
-        self, chance: Chance, flat: Flat, held: Calibration
-    ) -> tuple[Rows, Calibration, Array, Array]:
-        def rows(chance: Chance) -> tuple[Rows, Calibration, Array, Array]:
+    def _chance_rows(self, chance: Chance, flat: Flat, held: Calibration) -> tuple[Rows, Reading]:
+        def rows(chance: Chance) -> tuple[Rows, Reading]:
             return chance.rows(flat, self.unflatten, held)
 
         if (scout := chance.scout) is None:

@@ -14,7 +14,7 @@ def held_by_bounds(problem: FlatProblem, x: Step, slope: Step) -> tuple[Array, A
     return (x <= problem.lower) & (slope >= 0), (x >= problem.upper) & (slope <= 0)
 
 
-def _projected_slope(problem: FlatProblem, point: Point, weights: Array) -> Step:
+def projected_slope(problem: FlatProblem, point: Point, weights: Array) -> Step:
     slope = point.gradient + dot(weights, point.rows.jacobian)
     return jnp.where(jnp.logical_or(*held_by_bounds(problem, point.x, slope)), 0, slope)
 
@@ -24,9 +24,7 @@ def relative_stationarity(problem: FlatProblem, point: Point, plan: Plan) -> Flo
     size, norm = plan.scaling.variables, plan.scaling.objective
     cost = jnp.abs(point.gradient) * size
     yardstick = jnp.where(cost > 0, jnp.maximum(cost, 0.02 * norm), norm)
-    return jnp.max(
-        jnp.abs(_projected_slope(problem, point, plan.weights(point))) * size / yardstick
-    )
+    return jnp.max(jnp.abs(projected_slope(problem, point, plan.weights(point))) * size / yardstick)
 
 
 def reachable_decrease(problem: FlatProblem, point: Point, plan: Plan) -> Float[Array, ""]:
@@ -61,7 +59,7 @@ def reported_multipliers(point: Point, weights: Array) -> Float[Array, " rows"]:
 def residuals(problem: FlatProblem, point: Point, weights: Array) -> KKT:
     reported = point.rows.reported
     return KKT(
-        stationarity=jnp.abs(_projected_slope(problem, point, weights)).max(),
+        stationarity=jnp.abs(projected_slope(problem, point, weights)).max(),
         feasibility=jnp.maximum(reported.max(), 0),
         complementarity=jnp.abs(reported_multipliers(point, weights) * reported).max(),
     )

@@ -1,6 +1,7 @@
 """`minimize`: the cheapest decision that meets its constraints."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,26 +14,32 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from probjax.arrays import concrete, float_tree, floats
 from probjax.compiling import compiled
 from probjax.errors import InputError
-from probjax.estimators.draws import Draws
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
-from probjax.estimators.margin_kde import MarginKDE
-from probjax.estimators.probability import DEFAULT_SAMPLES, chosen
+from probjax.estimators.probability import chosen
+from probjax.estimators.quantile import LEAST_IN_TAIL
 from probjax.estimators.traced_event import TracedEvent
-from probjax.optimize import kkt, restarts, sensitivity
+from probjax.estimators.verification import FRESH
+from probjax.optimize import delivery, kkt, restarts, sensitivity
 from probjax.optimize.constraints import ChanceConstraint, Constraint
+from probjax.optimize.delivery import Terms
 from probjax.optimize.flat_problem import FlatProblem, flat_bounds
 from probjax.optimize.rows import Chance, Flat
+from probjax.optimize.sampling import (
+    LevelClass,
+    check_resolution,
+    default_estimator,
+    known_level,
+    level_class,
+)
 from probjax.optimize.search import Search
-from probjax.optimize.solution import OPTIMAL, Solution, Status
+from probjax.optimize.solution import IMPRECISE, OPTIMAL, UNBOUNDED, Solution, Status
 
 Constraints = ChanceConstraint | Constraint | Sequence[ChanceConstraint | Constraint]
 
-# A kernel estimate of a tail needs at least this many samples in it; the default aims for more.
-_LEAST_IN_TAIL, _DEFAULT_IN_TAIL, _MOST_BY_DEFAULT = 5, 200, 2**22
-# A few outputs that are simulated once cost so little that the default takes more of them.
-_CHEAP_WIDTH, _SAMPLES_IF_CHEAP = 16, 2**18
-_SCOUT_SAMPLES, _SCOUT_LEVEL = 4096, 0.99
+
+# With more of its samples fitted than this share, an optimum's risk is far above their estimate.
+_MOST_FITTED = 0.2
 
 
 def minimize(
@@ -58,8 +65,10 @@ def minimize(
         constraints: A `ChanceConstraint`, a `Constraint`, or a list of them.
         key: A JAX random key, for the samples of the chance constraints.
         bounds: `(lower, upper)`. Each is None, a number, or shaped like `x0`.
-        estimator: The default is `MarginKDE` on 65,536 Sobol points, and more at a high level,
-            or where the decision only moves a few limits.
+        estimator: Without one, the samples are chosen to suit the level, and the optimum is
+            corrected on fresh ones. `"optimal"` then means that the true risk is 0.85 to 1.07 times
+            the allowed one, or less where an atom or another constraint leaves a part unused.
+            With an estimator, the level is met on its samples, and nothing more is checked.
         max_steps: The most evaluations of the constraints.
         mesh: Devices to share the samples among.
     """
@@ -67,9 +76,17 @@ def minimize(
     if not isinstance(max_steps, int) or max_steps < 1:
         raise InputError(f"max_steps is {max_steps!r}. Give a whole number, 1 or more.")
     x0 = as_decision(x0)
-    by_default, estimator = estimator is None, _estimator_for(listed, estimator)
+    levels = tuple(
+        known_level(each.level) if isinstance(each, ChanceConstraint) else None for each in listed
+    )
+    if estimator is not None:
+        for level in filter(None, levels):
+            check_resolution(chosen(estimator), level)
+        estimator = chosen(estimator)
+    # Levels that call for the same samples share their compiled code.
+    classes = tuple(level_class(each, x0) if estimator is None else None for each in levels)
     return _minimize(
-        objective, x0, listed, flat_bounds(x0, bounds), estimator, by_default, key, max_steps, mesh
+        objective, x0, listed, flat_bounds(x0, bounds), estimator, classes, key, max_steps, mesh
     )
 
 
@@ -87,7 +104,25 @@ def checked_constraints(constraints: Constraints) -> list[ChanceConstraint | Con
 
 
 def as_decision(x0: PyTree) -> PyTree:
-    """A start with integer arrays is meant as floats too."""
+    """Every number as a float array: the search is continuous."""
+    leaves = jax.tree.leaves_with_path(x0)
+    whole = [(path, leaf) for path, leaf in leaves if _is_whole(leaf)]
+    if whole:
+        name = f"x0{jax.tree_util.keystr(whole[0][0])}"
+        has_floats = any(eqx.is_inexact_array_like(leaf) for _, leaf in leaves)
+        if has_floats and any(eqx.is_array(leaf) for _, leaf in whole):
+            name = next(
+                f"x0{jax.tree_util.keystr(path)}" for path, leaf in whole if eqx.is_array(leaf)
+            )
+            raise InputError(
+                f"{name} holds integers, but minimize varies every number continuously. Make it "
+                "floats; or, to keep it as it is, take it out of the decision."
+            )
+        warnings.warn(
+            f"{name} holds integers. They are varied continuously, and the answer need not be "
+            "whole. Write them as floats to say so.",
+            stacklevel=3,
+        )
     x0 = jax.tree.map(lambda leaf: floats(leaf) if eqx.is_array(leaf) else leaf, float_tree(x0))
     known = concrete(
         jnp.concatenate(
@@ -101,47 +136,35 @@ def as_decision(x0: PyTree) -> PyTree:
     return x0
 
 
-def _estimator_for(
-    constraints: list[ChanceConstraint | Constraint], estimator: Estimator | None
-) -> Estimator:
-    levels = [concrete(each.level) for each in constraints if isinstance(each, ChanceConstraint)]
-    tail = min((float(min(level, 1 - level)) for level in levels if level is not None), default=0.5)
-    enough = 2 ** int(_DEFAULT_IN_TAIL / tail).bit_length()
-    estimator = chosen(estimator, min(max(DEFAULT_SAMPLES, enough), _MOST_BY_DEFAULT))
-    check_resolution(estimator, tail)
-    return estimator
-
-
-def check_resolution(estimator: Estimator, level: float) -> None:
-    tail = min(level, 1 - level)
-    if estimator.has_kernel and estimator.samples * tail < _LEAST_IN_TAIL:
-        raise InputError(
-            f"{estimator.samples} samples cannot resolve a tail of {tail:.3g}. Take about "
-            f"{_DEFAULT_IN_TAIL / tail:.0f}, or use estimator=SphericRadial(4096)."
-        )
+def _is_whole(leaf: Any) -> bool:
+    if eqx.is_array(leaf):
+        return jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool
+    return isinstance(leaf, int) and not isinstance(leaf, bool)
 
 
 @compiled(quick_compile=True)
 def _minimize(
     objective: Callable[[PyTree], Any],
     x0: PyTree,
-    constraints: list[ChanceConstraint | Constraint],
+    constraints: list[Any],
     bounds: tuple[Flat, Flat],
-    estimator: Estimator,
-    by_default: bool,
+    estimator: Estimator | None,
+    classes: tuple[LevelClass | None, ...],
     key: PRNGKeyArray | None,
     max_steps: int,
     mesh: Mesh | None,
 ) -> Solution:
-    def estimator_for(event: TracedEvent) -> Estimator:
-        few = event.width <= _CHEAP_WIDTH or (
-            event.over_time == "extremes" and event.simulate.shape[1] <= _CHEAP_WIDTH // 2
-        )
-        cheap = by_default and few and not event.simulate.uses_decision
-        return chosen(None, max(estimator.samples, _SAMPLES_IF_CHEAP)) if cheap else estimator
+    def chance_of(position: int, event: TracedEvent, key: PRNGKeyArray) -> Chance:
+        level, own, is_rare = constraints[position].level, estimator, None
+        if own is None:
+            own, is_rare = default_estimator(event, level, classes[position], bounds[0].size)
+        return Chance(own.draw(event, key, mesh), own, level, is_rare)
 
-    problem, start = FlatProblem.of(objective, x0, constraints, bounds, estimator_for, key, mesh)
-    flat, multipliers, search = _optimum(problem, start, max_steps)
+    problem, start = FlatProblem.of(objective, x0, constraints, bounds, chance_of, key)
+    checks = estimator is None and key is not None and problem.chances
+    # The samples differ from the estimator's, and from those of `verify` with the same key.
+    fresh = jax.random.fold_in(key, FRESH + 1) if checks else None  # pyright: ignore[reportArgumentType]
+    flat, multipliers, search, _ = _optimum(problem, start, max_steps, fresh)
     return Solution(
         x=problem.unflatten(flat),
         objective=problem.objective(flat),
@@ -154,55 +177,67 @@ def _minimize(
 
 
 @eqx.filter_custom_jvp
-def _optimum(problem: FlatProblem, start: Flat, max_steps: int) -> tuple[Flat, Array, Search]:
-    search = _solve(problem, start, max_steps)
-    return search.point.x, kkt.reported_multipliers(search.point, _weights(search)), search
+def _optimum(
+    problem: FlatProblem, start: Flat, max_steps: int, fresh: PRNGKeyArray | None
+) -> tuple[Flat, Array, Search, list[Terms] | None]:
+    if fresh is None:
+        search, terms = _on_given_samples(problem, start, max_steps), None
+    else:
+        search, terms = delivery.solve(problem, start, max_steps, fresh)
+    is_vague = (search.status == OPTIMAL) & ~_is_resolved(problem, search)
+    search = search._replace(status=jnp.where(is_vague, IMPRECISE, search.status))
+    return search.point.x, kkt.reported_multipliers(search.point, _weights(search)), search, terms
 
 
 @_optimum.def_jvp
 def _optimum_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    problem = primals[0]
-    flat, multipliers, search = result = _optimum(*primals)
-    unmoved = jax.tree.map(lambda _: None, search)
+    flat, multipliers, search, terms = result = _optimum(*primals)
+    unmoved = jax.tree.map(lambda _: None, (search, terms))
     if not jax.tree.leaves(tangents[0]):
-        return result, (None, None, unmoved)
-    point = search.point._replace(x=flat)
-    moves = sensitivity.tangents(
-        problem, tangents[0], point, multipliers, search.plan.scaling.variables
-    )
+        return result, (None, None, *unmoved)
+
+    def as_solved(problem: FlatProblem) -> FlatProblem:
+        return problem if terms is None else delivery.on_terms(problem, terms)
+
+    point, sizes = search.point._replace(x=flat), search.plan.scaling.variables
+    moves = sensitivity.tangents(as_solved, primals[0], tangents[0], point, multipliers, sizes)
     any_change = sum(leaf.sum() for leaf in jax.tree.leaves(tangents[0]))
     spoilt = jnp.where(search.status == OPTIMAL, 0, jnp.nan) * any_change
-    return result, (moves[0] + spoilt, moves[1] + spoilt, unmoved)
+    return result, (moves[0] + spoilt, moves[1] + spoilt, *unmoved)
 
 
-def _solve(problem: FlatProblem, start: Flat, max_steps: int) -> Search:
+def _on_given_samples(problem: FlatProblem, start: Flat, max_steps: int) -> Search:
     x = problem.unflatten(start)
-    problem = problem.with_chances(lambda chance: _prepared(chance, x))
+    problem = problem.with_chances(lambda chance: chance.prepared(x))
     if all(chance.scout is None for chance in problem.chances):
-        return restarts.solve(problem, start, max_steps)
+        return restarts.solve(problem, start, restarts.blank(problem, start, max_steps))
 
     def stage(start: Flat, scouting: Array) -> tuple[Flat, Search]:
         staged = dataclasses.replace(problem, scouting=scouting)
-        search = restarts.solve(staged, start, max_steps)
-        return search.point.x, search
+        search = restarts.solve(staged, start, restarts.blank(staged, start, max_steps))
+        return jnp.where(search.status == UNBOUNDED, start, search.point.x), search
 
     _, searches = jax.lax.scan(stage, start, jnp.array([True, False]))
     return jax.tree.map(lambda stages: stages[-1], searches)
 
 
-def _prepared(chance: Chance, x: PyTree) -> Chance:
-    draws = chance.estimator.prepare(dataclasses.replace(chance.draws, searching=True), x)
-    if chance.estimator.has_quantile:
-        return Chance(draws, chance.estimator, chance.level)
-    # Other estimators are flat far from the limits, so the margin's quantile leads the way.
-    if draws.limits_only:
-        leading = draws.first(_SCOUT_SAMPLES)
-    else:
-        leading = Draws.of(draws.event, draws.points.key, _SCOUT_SAMPLES, extremes=draws.extremes)
-        leading = dataclasses.replace(leading, searching=True).for_many_decisions(x)
-    level = jnp.clip(chance.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL)
-    scout = Chance(leading, MarginKDE(leading.blocks.count), level)
-    return Chance(draws, chance.estimator, chance.level, scout)
+def _is_resolved(problem: FlatProblem, search: Search) -> Array:
+    """Whether each estimator has enough samples beyond its level to say anything of it."""
+    weights = problem.by_constraint(_weights(search))
+    pulls = [
+        own.any()
+        for own, each in zip(weights, problem.constraints, strict=True)
+        if isinstance(each, Chance)
+    ]
+    resolved = jnp.array(True)
+    for chance, reading, binds in zip(problem.chances, search.point.readings, pulls, strict=True):
+        if chance.estimator.has_kernel:
+            risk = 1 - chance.level if chance.is_rare is None else 1
+            resolved &= chance.estimator.samples * jnp.minimum(chance.level, risk) >= LEAST_IN_TAIL
+        else:
+            # Each variable can fit about one of the 1 / error² samples that carry the risk.
+            resolved &= ~binds | (reading.error**2 * search.point.x.size <= _MOST_FITTED)
+    return resolved
 
 
 def _weights(search: Search) -> Array:

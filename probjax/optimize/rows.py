@@ -1,5 +1,6 @@
 """Constraints as rows c(x) <= 0 of a flat decision, with their Jacobians."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +11,11 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from probjax.estimators.draws import Draws
 from probjax.estimators.estimator import Aim, Estimator, Reserve
+from probjax.estimators.margin_kde import MarginKDE
 from probjax.estimators.spread import Spread
+from probjax.optimize.landing import Landing
 from probjax.traced import Traced
+from probjax.uncertainty.distribution import is_wholly_discrete
 
 Flat = Float[Array, " variables"]
 Unflatten = Callable[[Flat], PyTree]
@@ -20,6 +24,7 @@ Unflatten = Callable[[Flat], PyTree]
 # fixed, and is kept _PADDING standard deviations from its limits.
 _NEARLY_FIXED, _PADDING = 1e-7, 8.0
 _FIRST_IN_TAIL, _FEWEST_FIRST = 200, 2048
+_SCOUT_SAMPLES, _SCOUT_LEVEL = 4096, 0.99
 
 
 class Rows(NamedTuple):
@@ -51,9 +56,28 @@ class Calibration(NamedTuple):
     spread: Spread
     padding: Float[Array, "group output"]
     aim: Aim
+    landing: Landing
 
     def with_aim(self, **changes: Array) -> "Calibration":
         return self._replace(aim=self.aim._replace(**changes))
+
+
+class Reading(NamedTuple):
+    """What a chance constraint shows at one decision, besides its rows.
+
+    Attributes:
+        calibration: This decision's own.
+        defined_sample: The index of a sample that is not NaN.
+        noise: The relative sampling error of the gradient.
+        error: That of the risk, or 0 if the estimator does not say.
+        used: The share of the allowed failures that the samples show, or 1 if they are not counted.
+    """
+
+    calibration: Calibration
+    defined_sample: Int[Array, ""]
+    noise: Float[Array, ""]
+    error: Float[Array, ""]
+    used: Float[Array, ""]
 
 
 def calibration_drift(held: list[Calibration], fresh: list[Calibration]) -> Float[Array, ""]:
@@ -62,6 +86,7 @@ def calibration_drift(held: list[Calibration], fresh: list[Calibration]) -> Floa
     for old, new in zip(held, fresh, strict=True):
         other_kind = (old.spread.fixed != new.spread.fixed).any() | (old.aim.level != new.aim.level)
         other_kind |= old.spread.narrowing != new.spread.narrowing
+        other_kind |= old.landing.shifts != new.landing.shifts
         change = jnp.abs(jnp.log(new.spread.std / old.spread.std)).max()
         if old.spread.focus is not None and new.spread.focus is not None:
             change = jnp.maximum(
@@ -101,12 +126,51 @@ class Chance(eqx.Module):
     at its limit, which no optimiser can follow, so it becomes an ordinary constraint.
 
     A `scout` has the same rows, and stands in while the search is far from the limits.
+    The samples may show `allowance` times the risk that the level allows. `is_rare` says whether
+    they must be drawn round the failures, and is None where that is known not to be so.
     """
 
     draws: Draws
     estimator: Estimator
     level: Float[Array, ""]
+    is_rare: Bool[Array, ""] | None = None
+    allowance: Float[Array, ""] | None = None
     scout: "Chance | None" = None
+
+    @property
+    def sample_level(self) -> Float[Array, ""]:
+        return self.level if self.allowance is None else 1 - self.allowance * (1 - self.level)
+
+    @property
+    def lands(self) -> bool:
+        """Whether the smoothed quantile is held to the counted one."""
+        needs_it = self.allowance is not None or is_wholly_discrete(self.draws.event.distribution)
+        return needs_it and self.estimator.has_quantile
+
+    def reported(self, probability: Array) -> Array:
+        """level - P, for the P that the samples' `probability` stands for."""
+        return (self.sample_level - probability) / self._allowance
+
+    @property
+    def _allowance(self) -> Array | float:
+        return 1.0 if self.allowance is None else self.allowance
+
+    def prepared(self, x: PyTree) -> "Chance":
+        """Ready for a search from `x`."""
+        draws = self.estimator.prepare(dataclasses.replace(self.draws, searching=True), x)
+        if self.estimator.has_quantile:
+            return dataclasses.replace(self, draws=draws)
+        # Other estimators are flat far from the limits, so the margin's quantile leads the way.
+        if draws.limits_only:
+            leading = draws.first(_SCOUT_SAMPLES)
+        else:
+            leading = Draws.of(
+                draws.event, draws.points.key, _SCOUT_SAMPLES, extremes=draws.extremes
+            )
+            leading = dataclasses.replace(leading, searching=True).for_many_decisions(x)
+        level = jnp.clip(self.level, 1 - _SCOUT_LEVEL, _SCOUT_LEVEL)
+        scout = Chance(leading, MarginKDE(leading.blocks.count), level)
+        return dataclasses.replace(self, draws=draws, scout=scout)
 
     @property
     def results(self) -> int:
@@ -119,8 +183,9 @@ class Chance(eqx.Module):
 
     def first_calibration(self) -> Calibration:
         spread = self.estimator.first_spread(self.draws)
-        aim = Aim(self.level, jnp.zeros(()), self._first_share())
-        return Calibration(spread, jnp.zeros_like(spread.std), aim)
+        offset = jnp.zeros(self.results) if self.lands else None
+        aim = Aim(self.sample_level, jnp.zeros(()), self._first_share(), offset)
+        return Calibration(spread, jnp.zeros_like(spread.std), aim, Landing(jnp.array(0)))
 
     def _first_share(self) -> Float[Array, ""]:
         """Where each step is a simulation, the way to the optimum is found on the first samples."""
@@ -128,12 +193,13 @@ class Chance(eqx.Module):
             return jnp.ones(())
         tail = jnp.minimum(self.level, 1 - self.level)
         enough = jnp.maximum(_FIRST_IN_TAIL / tail, _FEWEST_FIRST) / self.draws.blocks.count
-        return jnp.where(enough > 1 / 4, 1, jnp.maximum(enough, 1 / 32))
+        # Weighted samples come in an order, and a part of them stands for nothing.
+        is_ordered = (
+            False if self.draws.weighted is None else (self.draws.weighted.weights != 1).any()
+        )
+        return jnp.where((enough > 1 / 4) | is_ordered, 1, jnp.maximum(enough, 1 / 32))
 
-    def rows(
-        self, flat: Flat, unflatten: Unflatten, held: Calibration
-    ) -> tuple[Rows, Calibration, Int[Array, ""], Float[Array, ""]]:
-        """The rows, this decision's own calibration, a defined sample, and the slope's noise."""
+    def rows(self, flat: Flat, unflatten: Unflatten, held: Calibration) -> tuple[Rows, Reading]:
         strict = self.strict(held.spread.fixed)
 
         def shortfall(flat: Flat) -> tuple[Array, Reserve]:
@@ -152,16 +218,14 @@ class Chance(eqx.Module):
         rows = Rows(
             value=jnp.concatenate([value, excess]),
             jacobian=jnp.concatenate([jacobian, fixed_jacobian]),
-            reported=jnp.concatenate([self.level - reserve.probability, excess]),
-            gain=jnp.concatenate([reserve.gain, jnp.ones_like(excess)]),
-            strict=jnp.arange(self.size) >= self.results,
+            reported=jnp.concatenate([self.reported(reserve.probability), excess]),
+            gain=jnp.concatenate([reserve.gain / self._allowance, jnp.ones_like(excess)]),
+            strict=(jnp.arange(self.size) >= self.results) | self.lands,
         )
-        return (
-            rows,
-            self._calibration(reserve, outputs, held),
-            reserve.defined_sample,
-            reserve.noise,
-        )
+        error = jnp.zeros(()) if reserve.stderr is None else reserve.stderr.max() / (1 - self.level)
+        used = jnp.ones(()) if reserve.count is None else reserve.count.used.max()
+        calibration = self._calibration(reserve, outputs, held)
+        return rows, Reading(calibration, reserve.defined_sample, reserve.noise, error, used)
 
     def _calibration(self, reserve: Reserve, outputs: Array, held: Calibration) -> Calibration:
         std, fixed, narrowing, focus, *_ = reserve.spread
@@ -174,12 +238,15 @@ class Chance(eqx.Module):
             jnp.where(nearly, 1, std), fixed | nearly, narrowing, focus or held.spread.focus
         )
         # Where too many samples are NaN to reach the level, aim for that share of the others first.
-        defined = 1 - reserve.undefined
-        level = jnp.where(defined > self.level, self.level, self.level * defined)
-        level = jnp.where(held.aim.level < self.level, jnp.maximum(level, held.aim.level), level)
-        return Calibration(
-            spread, jnp.where(nearly, _PADDING * std, 0), held.aim._replace(level=level)
-        )
+        defined, wanted = 1 - reserve.undefined, self.sample_level
+        level = jnp.where(defined > wanted, wanted, wanted * defined)
+        level = jnp.where(held.aim.level < wanted, jnp.maximum(level, held.aim.level), level)
+        aim, landing = held.aim._replace(level=level), held.landing
+        if reserve.count is not None and aim.offset is not None:
+            is_final = same_units & (aim.share == 1) & (level == wanted)
+            landing, shift = landing.after(jnp.where(is_final, reserve.count.gap, 0))
+            aim = aim._replace(offset=aim.offset + shift)
+        return Calibration(spread, jnp.where(nearly, _PADDING * std, 0), aim, landing)
 
     def strict(self, fixed: Bool[Array, "group output"]) -> Bool[Array, "group output"]:
         """The outputs with rows of their own. A time average may fail at times, so it has none."""

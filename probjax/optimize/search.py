@@ -45,6 +45,12 @@ class Log(NamedTuple):
     def is_full(self) -> Bool[Array, ""]:
         return self.steps >= len(self.history)
 
+    def held_until(self, steps: Array) -> "Log":
+        """With evaluations up to `steps` that changed nothing."""
+        row = jnp.arange(len(self.history))[:, None]
+        held = (row >= self.steps) & (row < steps)
+        return Log(steps, jnp.where(held, self.history[self.steps - 1][None], self.history))
+
     def add(self, point: Point) -> "Log":
         entry = jnp.stack([point.objective, point.rows.reported.max().clip(0)])
         return Log(self.steps + 1, self.history.at[self.steps].set(entry))

@@ -1,5 +1,7 @@
 """The derivative of an optimum, from the KKT conditions with constraints as level - P <= 0."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,13 +26,13 @@ def reported_rows(
     sampled, exact = [jnp.zeros(1)], [-jnp.ones(1)]
     for constraint in problem.constraints:
         if isinstance(constraint, Chance):
-            (spread, _, aim), sample = next(given)
+            (spread, _, aim, _), sample = next(given)
             strict, draws = constraint.strict(spread.fixed), constraint.draws
             estimate = constraint.estimator.aimed_estimate(
                 draws, x, draws.limits(x).without(strict), spread, aim
             )
             excess = constraint.excess(x, sample, strict)[0]
-            sampled += [constraint.level - jnp.atleast_1d(estimate.value), jnp.zeros_like(excess)]
+            sampled += [constraint.reported(jnp.atleast_1d(estimate.value)), jnp.zeros_like(excess)]
             exact += [jnp.zeros(constraint.results), excess]
         else:
             sampled.append(jnp.zeros(constraint.size))
@@ -75,10 +77,18 @@ def conditions(
 
 
 def tangents(
-    problem: FlatProblem, change: FlatProblem, point: Point, multipliers: Array, sizes: Flat
+    as_solved: Callable[[FlatProblem], FlatProblem],
+    given: FlatProblem,
+    change: FlatProblem,
+    point: Point,
+    multipliers: Array,
+    sizes: Flat,
 ) -> tuple[Flat, Array]:
-    """How the optimum and its multipliers move when the problem's leaves move by `change`."""
-    variables = len(point.x)
+    """How the optimum and its multipliers move when the `given` problem's leaves move by `change`.
+
+    `as_solved` gives it the samples that the search ended on.
+    """
+    problem, variables = as_solved(given), len(point.x)
     binding = jnp.argsort(-multipliers)[: min(len(multipliers), 2 * variables)]
     pulling = multipliers[binding] > 0
     slope = point.gradient + dot(multipliers * point.rows.gain, point.rows.jacobian)
@@ -95,7 +105,9 @@ def tangents(
 
     unknowns = jnp.concatenate([point.x, multipliers[binding]])
     matrix = jax.jacfwd(lambda unknowns: residual(problem, unknowns))(unknowns)
-    _, push = eqx.filter_jvp(lambda problem: residual(problem, unknowns), (problem,), (change,))
+    _, push = eqx.filter_jvp(
+        lambda given: residual(as_solved(given), unknowns), (given,), (change,)
+    )
     # Equilibrated, so that the pseudo-inverse drops only what is truly singular: repeated rows.
     columns = jnp.concatenate([sizes, jnp.where(pulling, multipliers[binding], 1)])
     rows = jnp.abs(matrix * columns[None]).max(axis=1)

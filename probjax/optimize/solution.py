@@ -11,17 +11,20 @@ from probjax.arrays import concrete
 from probjax.errors import unknown
 
 RUNNING = -1
-OPTIMAL, INFEASIBLE, MAX_STEPS, STALLED = range(4)
-_NAMES = ("optimal", "infeasible", "max_steps", "stalled")
+OPTIMAL, INFEASIBLE, MAX_STEPS, STALLED, UNBOUNDED, IMPRECISE = range(6)
+_NAMES = ("optimal", "infeasible", "max_steps", "stalled", "unbounded", "imprecise")
 
 
 class Status(eqx.Module):
     """How a solve ended. It prints as its name, and compares with one, under `jit` too.
 
-    - `"optimal"`: the KKT conditions hold, to the precision that the samples allow.
+    - `"optimal"`: the KKT conditions hold, to the precision that the samples allow. With the
+      default estimator, fresh samples have also confirmed the level.
     - `"infeasible"`: no nearby decision comes closer to meeting the constraints.
     - `"max_steps"`: the steps ran out.
     - `"stalled"`: no step helps, yet the KKT conditions fail. Look for a jump, a kink or NaN.
+    - `"unbounded"`: the objective keeps falling on decisions that meet the constraints.
+    - `"imprecise"`: the search converged, but its samples cannot vouch for the level.
     """
 
     code: Int[Array, ""]

@@ -12,6 +12,10 @@ from probjax.optimize.solution import INFEASIBLE, OPTIMAL, RUNNING, STALLED
 
 # More would prove infeasibility in a kink more surely, at a simulation each.
 _MOST_FUTILE_STEPS = 12
+# Each halving of the first tolerance costs a failed step or more.
+_LEAST_STAKE = 0.01
+# Times the start, or 1. An optimum further out is taken for none; beyond it, squares overflow.
+_BEYOND_MEASURE = 1e15
 
 
 class Patience(NamedTuple):
@@ -54,7 +58,12 @@ def verdict(
 
     # A sampled gradient is only so precise, and may have no exact zero. So each failed step near
     # the optimum doubles the tolerance, up to a few times the gradient's sampling error.
-    tight = jnp.maximum(precision(0.5), 0.1 * point.noise * problem.is_rough)
+    rough = 0.1 * point.noise * problem.is_rough
+    if problem.is_thorough:
+        # What is at stake is the price of a standard deviation, which may be far below the slope.
+        price = jnp.sum(jnp.where(problem.sampled_rows, plan.weights(point), 0))
+        rough *= jnp.clip(price / plan.scaling.objective, _LEAST_STAKE, 1)
+    tight = jnp.maximum(precision(0.5), rough)
     loose = jnp.clip(5 * point.noise, precision(0.25), 0.2)
     setbacks = patience.setbacks + (~accepted & ~plan.restoring & (stationarity <= loose))
     allowed = jnp.where(stuck, loose, jnp.minimum(tight * 2.0**setbacks, loose))
@@ -75,6 +84,20 @@ def verdict(
         RUNNING,
     )
     return Verdict(status, stationary, Patience(setbacks, futile))
+
+
+def runs_away(
+    problem: FlatProblem, start: Array, point: Point, plan: Plan, trial: Point
+) -> Bool[Array, ""]:
+    """Whether a feasible search has outgrown all measure, or has met an objective of -inf."""
+    is_free = jnp.isinf(problem.upper - problem.lower)
+    is_far = jnp.any(is_free & (jnp.abs(point.x) > _BEYOND_MEASURE * jnp.abs(start).max().clip(1)))
+    gains_outwards = jnp.sum(point.gradient * point.x) < 0
+    nears_overflow = point.objective < -(float(jnp.finfo(point.x.dtype).max) ** 0.4)
+    # Long steps along a curved constraint stay a little outside it.
+    is_feasible = point.is_finite & ~plan.restoring & (plan.scaling.violation(point) <= 0.01)
+    meets_infinity = (trial.objective == -jnp.inf) & (trial.rows.value <= 0).all()
+    return (is_feasible & ((is_far & gains_outwards) | nears_overflow)) | meets_infinity
 
 
 def gives_no_hint(point: Point, status: Array) -> Bool[Array, ""]:

@@ -67,6 +67,14 @@ def has_atoms(distribution: PyTree) -> bool:
     return any(map(is_discrete, jax.tree.leaves(distribution, is_discrete)))
 
 
+def is_wholly_discrete(distribution: Distribution) -> bool:
+    inner = jax.tree.leaves(
+        distribution, lambda part: _is_distribution(part) and part is not distribution
+    )
+    parts = list(filter(_is_distribution, inner))
+    return all(map(is_wholly_discrete, parts)) if parts else distribution._is_discrete
+
+
 def has_flow(distribution: Distribution) -> bool:
     """Whether `log_weights` can have a derivative. A record on its own has no such parameter."""
     if isinstance(distribution, Independent):

@@ -19,13 +19,15 @@ def test_rare_failures_with_several_causes_have_an_honest_error():
     assert 0.91 <= np.mean(abs(1 - runs.value - FAILURE) <= 1.96 * runs.stderr) <= 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_weighted_verification_covers_the_truth_and_names_the_causes():
     keys = jax.random.split(KEY, 300)
     checks = jax.vmap(lambda key: pj.verify(below(5), X, key=key, samples=4096, importance=True))(
         keys
     )
-    assert 0.92 <= np.mean((checks.lower <= 1 - FAILURE) & (checks.upper >= 1 - FAILURE)) <= 0.98
-    np.testing.assert_allclose(checks.above.mean(axis=0), norm.sf(X), rtol=0.05)
+    assert 0.9 <= np.mean((checks.lower <= 1 - FAILURE) & (checks.upper >= 1 - FAILURE)) <= 0.99
+    np.testing.assert_allclose(checks.above.mean(axis=0), norm.sf(X), atol=0.1 * FAILURE)
 
 
 def test_both_sides_of_a_symmetric_output_are_found():

@@ -204,3 +204,14 @@ def test_a_shortfall_clipped_at_its_limit_gets_no_false_gradient():
     value, slope = jax.value_and_grad(lambda x: pj.probability(event, x, key=KEY).value)(1.0)
     assert value == pytest.approx(stats.norm.cdf(1), abs=1e-3)
     assert np.isnan(slope)
+
+
+def test_samples_that_miss_the_failure_give_a_bound_and_no_small_error():
+    rays = pj.Event(jnp.dot, pj.Gaussian(np.ones(30), std=1), upper=100.0, degree=1)
+    for event, x, estimator, risk in (
+        (below(1), 4.0, pj.MonteCarlo(1024), stats.norm.sf(4)),
+        (rays, np.full(30, 1.7846), pj.SphericRadial(1024), 1e-6),
+    ):
+        estimate = pj.probability(event, x, estimator, key=KEY)
+        assert abs(1 - estimate.value - risk) <= 1.96 * estimate.stderr
+        assert 1.96 * estimate.stderr == pytest.approx(-np.log(0.025) / 1024, rel=0.01)

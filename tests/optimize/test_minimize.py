@@ -181,11 +181,11 @@ def hock_schittkowski_71(start, max_steps=200):
 
 
 def test_a_published_smooth_problem_and_running_out_of_steps():
-    solution = hock_schittkowski_71(np.array([1, 5, 5, 1]))
+    solution = hock_schittkowski_71(np.array([1.0, 5, 5, 1]))
     assert solution.success
     np.testing.assert_allclose(solution.x, [1, 4.7429994, 3.8211503, 1.3794082], atol=1e-6)
     np.testing.assert_allclose(solution.multipliers, [-0.55229366, 0.16146857], atol=1e-6)
-    assert hock_schittkowski_71(np.array([1, 5, 5, 1]), max_steps=2).status == "max_steps"
+    assert hock_schittkowski_71(np.array([1.0, 5, 5, 1]), max_steps=2).status == "max_steps"
 
 
 def test_random_convex_problems_agree_with_scipy():
@@ -237,7 +237,7 @@ def test_the_simulator_is_traced_once_and_runs_once_if_only_limits_move():
     [
         ({"level": 90}, "between 0 and 1"),
         ({"level": 1.0}, "between 0 and 1"),
-        ({"level": 1 - 1e-9}, "SphericRadial"),
+        ({"level": 1 - 1e-9, "estimator": pj.MarginKDE(4096)}, "cannot resolve"),
         ({"bounds": (2, 1)}, "crossed"),
         ({"bounds": (np.zeros(3), None)}, "does not fit"),
         ({"estimator": pj.MonteCarlo(64)}, "no slope"),

@@ -1,0 +1,102 @@
+"""Weighted samples for an optimiser: half of them round a rare quantile of the margin.
+
+The other half covers the nested sets that lead there, so that the decision cannot simply move to
+where there are no samples.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from probjax.estimators.draws import WeightedNormals
+from probjax.estimators.risk import Risk, risk_of
+from probjax.estimators.subsets import CHAIN_LENGTH, Chains, Population, Subset
+
+# The innermost set is this many times as likely as the failure. A larger one stays useful over a
+# longer move of the decision, and has fewer samples near the quantile.
+_SURROUNDINGS = 10.0
+# The direct way's own error stays well within this factor.
+_DISAGREEMENT = 1.3
+# For each chain, the outer sets give one sample each, and the innermost set as many again.
+_OUTER_SETS = CHAIN_LENGTH
+SAMPLES_FOR_EACH_CHAIN = _OUTER_SETS + CHAIN_LENGTH
+
+
+class _Outer(NamedTuple):
+    """The last sample of each chain, for each outer set."""
+
+    subsets: Subset
+    normals: Float[Array, "sets chains dimension"]
+    margins: Float[Array, "sets chains"]
+
+
+def stratified(chains: Chains, risk: Array, key: PRNGKeyArray) -> WeightedNormals:
+    """The leading samples, one for each chain, are plain ones."""
+    innermost = jnp.minimum(_SURROUNDINGS * risk, 0.5)
+
+    # Both ways share one loop, so that the chains are compiled once.
+    def one_way(border: Array, inflated: Array) -> tuple[Array, tuple]:
+        own_key = jax.random.fold_in(key, inflated.astype(jnp.uint32))
+        last, outer = _descend(chains, own_key, inflated, border, innermost)
+        border = jnp.where(inflated, border, last.subset.margin)
+        weights = jnp.where(last.within(border, jnp.inf), chains.weights(last, inflated), 0)
+        found = Risk(*(each.sum() for each in risk_of(chains, last, weights, border)))
+        normals = _by_chain(chains, last.normals).reshape(chains.samples, -1)
+        return border, (outer, found, normals, _by_chain(chains, weights).ravel())
+
+    border, (outer, found, normals, weights) = jax.lax.scan(
+        one_way, jnp.array(-jnp.inf, float), jnp.array([False, True])
+    )
+    # The innermost samples are the direct way's, unless the other proves that it has missed some.
+    way = (found.ends(0.99)[0][1] > _DISAGREEMENT * found.value[0]).astype(int)
+    subsets, outer_normals, margins = jax.tree.map(lambda both: both[0], outer)
+    margins = margins.ravel()
+    # A sample may have come from any set that holds it.
+    holds = margins[:, None] <= subsets.margin[None]
+    density = chains.blocks.count * jnp.sum(holds / subsets.probability[None], axis=1)
+    weights = jnp.concatenate([jnp.where(margins > border, 1 / density, 0), weights[way]])
+    normals = jnp.concatenate([outer_normals.reshape(len(margins), -1), normals[way]])
+    return WeightedNormals(normals, weights * len(weights))
+
+
+def _descend(
+    chains: Chains, key: PRNGKeyArray, inflated: Array, border: Array, innermost: Array
+) -> tuple[Population, _Outer]:
+    """Directly, in even steps to the probability `innermost`; or inflated, to the `border`."""
+
+    def next_set(state: tuple) -> tuple:
+        old, subset, outer, _ = state
+        population = chains.sample(subset, old, inflated, key)
+        left = jnp.maximum(_OUTER_SETS - old.sets, 1)
+        even = jnp.minimum((innermost / subset.probability) ** (1 / left), 0.9)
+        following = chains.narrowed(population, border, jnp.where(inflated, 1 / CHAIN_LENGTH, even))
+        # An atom may have carried the direct way past its goal.
+        moves_on = inflated | (subset.probability > innermost)
+        following = jax.tree.map(lambda a, b: jnp.where(moves_on, a, b), following, subset)
+        kept = _Outer(
+            subset,
+            _by_chain(chains, population.states[:, -1:, :-1])[:, 0],
+            _by_chain(chains, population.margins.min(axis=0))[:, -1],
+        )
+        outer = jax.tree.map(lambda rows, row: rows.at[old.sets].set(row, mode="drop"), outer, kept)
+        is_short = chains.is_short_of(population, following, border, 1e-3 * innermost)
+        return population, following, outer, jnp.where(inflated, is_short, old.sets < _OUTER_SETS)
+
+    blank, shape = chains.blank(), (_OUTER_SETS, chains.blocks.count)
+    outer = _Outer(
+        Subset(*jnp.ones((3, _OUTER_SETS))),
+        jnp.zeros((*shape, chains.event.distribution.dimension)),
+        jnp.zeros(shape),
+    )
+    first = (blank, blank.subset, outer, jnp.array(True))
+    last, _, outer, _ = jax.lax.while_loop(lambda state: state[3], next_set, first)
+    return last, outer
+
+
+def _by_chain(
+    chains: Chains, blocks: Float[Array, "blocks ... block"]
+) -> Float[Array, "chains ..."]:
+    rows = jnp.moveaxis(blocks, -1, 1)
+    return rows.reshape(-1, *rows.shape[2:])[: chains.blocks.count]
