@@ -88,7 +88,7 @@ class Arcs:
         if details["kind"] != "pipe" and start.height != end.height and not branch.controls:
             # pandapipes counts the weight of the gas in every branch, and we only in a pipe.
             if details["kind"] == "valve":
-                details = {"resistance": 0.0}
+                details |= {"kind": "pipe", "resistance": 0.0}
             elif branch.is_open:
                 outlet = self.nodes[name] = Node(f"{name} outlet", height=start.height)
                 self.arcs.append(Arc(f"{name} riser", outlet.name, end.name, resistance=0.0))
@@ -145,7 +145,8 @@ class Arcs:
         }
 
     def _inlet_temperature(self, branch: Branch) -> float:
-        return self.warmth.get(branch.start, self.junctions[branch.start]["tfluid_k"])
+        own: float = self.junctions[branch.start]["tfluid_k"]
+        return self.warmth.get(branch.start, own)
 
 
 def _diameter(row: dict[str, Any]) -> float:

@@ -167,3 +167,18 @@ def test_the_least_entry_pressure_ahead_of_a_regulator():
     solution = pj.minimize(jnp.sum, 70.0, constraint, key=jax.random.key(0), bounds=(20.0, 80.0))
     assert solution.success
     assert solution.x == pytest.approx(math.sqrt(900 + 1.3 * (30 + 3 * 1.644854) ** 2), abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_town_in_single_precision():
+    net, settings = town(2)
+    loads = net.load * np.random.default_rng(0).normal(1, 0.3, (200, len(net.nodes)))
+
+    def pressures():
+        simulator = Simulator(net, **settings)
+        return in_batch(lambda load: simulator(load).signed_pressure, loads)
+
+    with jax.enable_x64(False):
+        single = pressures()
+    assert single.dtype == jnp.float32
+    assert_allclose(single, pressures(), atol=0.01, equal_nan=False)

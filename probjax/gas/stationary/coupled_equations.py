@@ -158,7 +158,8 @@ class CoupledEquations(Equations):
         """A φ that stands in for each branch."""
         gain = self._of_devices(data.coupling.gains[1])
         return stack(
-            self._pipes.stand_in(data.terms), self._device_resistance.astype(gain.dtype) / gain
+            self._pipes.stand_in(data.terms),
+            jnp.asarray(self._device_resistance, gain.dtype) / gain,
         )
 
     def _look(self, x: Any, data: Batch) -> tuple[Array, Array, list[Array]]:
@@ -185,9 +186,10 @@ class CoupledEquations(Equations):
         return self._pipes.drop(flow, data.terms, self._scales.creep(flow), real)
 
     def _reading(self, flow: Array, drop: Array, levels: Any, mode: Array, data: Batch) -> Reading:
-        gains, settings = data.coupling.gains, (data.coupling.setting, data.coupling.flow_setting)
-        rows = flow, gains[0] * levels[0], gains[1] * drop
-        return Reading(*jnp.broadcast_arrays(*map(self._of_devices, rows)), *settings, mode)
+        coupling = data.coupling
+        rows = flow, coupling.gains[0] * levels[0], coupling.gains[1] * drop
+        flow, inlet, drop = jnp.broadcast_arrays(*map(self._of_devices, rows))
+        return Reading(flow, inlet, drop, coupling.setting, coupling.flow_setting, mode)
 
     def _weight(self, z: Array, gain: Array, base: Array) -> Array:
         """z, scaled to be about the same on both sides of a ratio, as a step takes it to be."""
@@ -222,7 +224,7 @@ class CoupledEquations(Equations):
 
         reading = self._reading(flow, drop, levels, mode, data)
         law, derivative = jax.linearize(
-            lambda *moving: self._devices(Reading(*moving, *reading[3:])), *reading[:3]
+            lambda q, p, w: self._devices(reading._replace(flow=q, inlet=p, drop=w)), *reading[:3]
         )
         one, zero = jnp.ones_like(reading.flow), jnp.zeros_like(reading.flow)
         by_flow, by_inlet, by_drop = (

@@ -37,7 +37,7 @@ class _Operation(NamedTuple):
 class _Pivot(NamedTuple):
     """An unknown, with the later rows in its column and the later columns in its row."""
 
-    index: int
+    unknown: int
     below: list[int]
     right: list[int]
 
@@ -141,7 +141,7 @@ class Elimination:
             first = 2 + i if j < 0 else _ZERO if at is None else 2 + self._size + at
             return self._emit(first, pending.pop((i, j), []), divisor)
 
-        rank = {pivot.index: place for place, pivot in enumerate(order)}
+        rank = {pivot.unknown: place for place, pivot in enumerate(order)}
         upper, mirrored = {}, self._symmetric
         for k, below, right in order:
             row = upper[k] = {j: finish(k, j) for j in (k, -1, *right)}

@@ -115,7 +115,7 @@ class Pipes:
         if each["fittings"].any():
             geometric += column(each["fittings"]) * square
         drop = terms.resistance * square + terms.from_geometry * z * geometric
-        if self.real_gas is None:
+        if real is None:
             return terms.scale * column(laws.climb_factor(self.exponent)) * drop
         if each["rise"].any():
             exponent = column(each["rise"]) / z

@@ -1,6 +1,5 @@
 """The stationary simulator: checks its arguments, and hands them to the solver."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -12,10 +11,9 @@ from jax import Array
 from jaxtyping import Float
 
 from probjax.errors import InputError, listed, unknown
-from probjax.gas import laws
-from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network, Operation
 from probjax.gas.stationary.advice import state_warnings
+from probjax.gas.stationary.arguments import check_laws, check_settings, checked_settings
 from probjax.gas.stationary.inputs import Inputs
 from probjax.gas.stationary.solver import Solver
 from probjax.gas.stationary.state import State
@@ -73,20 +71,20 @@ class Simulator(eqx.Module):
     ) -> None:
         usual = network.operation
         operation = Operation(
-            _settings("pressure", usual.pressure if pressure is None else pressure),
-            _settings("ratio", usual.ratio if ratio is None else ratio),
-            _settings(
+            checked_settings("pressure", usual.pressure if pressure is None else pressure),
+            checked_settings("ratio", usual.ratio if ratio is None else ratio),
+            checked_settings(
                 "outlet_pressure",
                 usual.outlet_pressure if outlet_pressure is None else outlet_pressure,
             ),
             _names(usual.closed if closed is None else closed),
             usual.compressibility if compressibility is None else compressibility,
             usual.friction if friction is None else friction,
-            _settings("flow", usual.flow if flow is None else flow),
+            checked_settings("flow", usual.flow if flow is None else flow),
             usual.self_acting if self_acting is None else bool(self_acting),
         )
-        _check_settings(network, operation)
-        _check_models(network, operation)
+        check_settings(network, operation)
+        check_laws(network, operation)
         names = network.node_names if load_nodes is None else _names(load_nodes)
         repeated = [name for name, count in Counter(names).items() if count > 1]
         if repeated:
@@ -247,71 +245,3 @@ def _merge(what: str, given: Values, default: Any, simulator: Simulator, order: 
     indices = np.array([positions[str(name)] for name in given])
     values = jnp.asarray(list(given.values()), dtype=float)
     return jnp.asarray(default, dtype=float).at[indices].set(values, unique_indices=True)
-
-
-def _number(what: str, value: Any, least: float = 0.0) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} is {value!r}. Give a plain number here, outside jit; "
-            "values that vary go to the call of the simulator."
-        ) from None
-    if not least < number < math.inf:
-        raise InputError(
-            f"{what} is {number:g}. Give a {'finite' if least else 'positive'} number."
-        )
-    return number
-
-
-def _settings(what: str, given: Mapping[Any, float]) -> dict[str, float]:
-    if not isinstance(given, Mapping):
-        raise InputError(f"{what} is {given!r}. Give a dictionary from names to numbers.")
-    least = -math.inf if what == "flow" else 0.0
-    return {
-        str(name): _number(f"The {what} of {name!r}", each, least) for name, each in given.items()
-    }
-
-
-def _check_settings(network: Network, operation: Operation) -> None:
-    if not operation.pressure:
-        entry = (network.entries or network.node_names)[0]
-        raise InputError(f"No pressure is fixed. Fix one in bar, for instance at {entry!r}.")
-    network.node_index(operation.pressure)
-    network.arc_index(operation.closed)
-    for name in (*operation.ratio, *operation.outlet_pressure, *operation.flow):
-        kind = network.arcs[network.arc_index(name)].kind
-        if kind not in ("compressor", "control_valve"):
-            raise InputError(
-                f"{name!r} is a {kind.replace('_', ' ')}. Only a compressor or a control valve "
-                "can have a ratio, an outlet pressure or a flow; remove the setting."
-            )
-        if name in operation.ratio and name in operation.outlet_pressure:
-            raise InputError(f"{name!r} has both a ratio and an outlet pressure. Keep one.")
-        if name in operation.flow:
-            _check_flow(name, operation.self_acting and kind == "control_valve", operation)
-        if name in operation.closed:
-            raise InputError(f"{name!r} is closed, but has a setting. Open it, or remove that.")
-
-
-def _check_flow(name: str, self_acting: bool, operation: Operation) -> None:
-    if name in operation.ratio or (name in operation.outlet_pressure and not self_acting):
-        raise InputError(
-            f"{name!r} has both a flow and another setting. Keep one; only a self-acting control "
-            "valve can have a flow and an outlet pressure."
-        )
-    if self_acting and operation.flow[name] < 0:
-        raise InputError(f"{name!r} is self-acting, so its flow cannot be negative. Turn it round.")
-
-
-def _check_models(network: Network, operation: Operation) -> None:
-    if operation.friction not in laws.FRICTION:
-        raise unknown("friction law", operation.friction, laws.FRICTION)
-    model: Any = operation.compressibility
-    highest = max([*operation.pressure.values(), *operation.outlet_pressure.values()])
-    if isinstance(model, str):
-        if model not in COMPRESSIBILITY:
-            raise unknown("compressibility", model, COMPRESSIBILITY)
-        _number(f"At {highest:g} bar, z", COMPRESSIBILITY[model](network.gas, highest))
-    else:
-        _number("The compressibility", model(highest) if callable(model) else model)
