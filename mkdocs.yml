@@ -14,6 +14,7 @@ nav:
       - water-studies.md
       - verified.md
       - files.md
+      - water-files.md
   - In Python:
       - estimators.md
       - optimisation.md

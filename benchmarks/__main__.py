@@ -19,8 +19,10 @@ from probjax.errors import InputError
 # Whether each topic needs the public networks.
 TOPICS = {
     "gas": True,
+    "gas_laws": True,
     "gas_scaling": True,
     "water": True,
+    "water_studies": True,
     "estimation": False,
     "rare_events": True,
     "optimisation": True,
@@ -28,6 +30,9 @@ TOPICS = {
     "commands": True,
     "audits": True,
     "accuracy": False,
+    "guarantee": False,
+    "reliability": False,
+    "solvers": False,
 }
 
 

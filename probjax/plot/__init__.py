@@ -1,6 +1,7 @@
 """Pictures, with the extra `plot`. Each draws on the axis `ax`, or on a new one, and returns it."""
 
 from probjax.plot.charts import chart
+from probjax.plot.machines import machine_map
 from probjax.plot.maps import network
 from probjax.plot.optima import convergence, cost
 from probjax.plot.page import report
@@ -13,6 +14,7 @@ __all__ = [
     "cost",
     "density",
     "fan",
+    "machine_map",
     "network",
     "report",
     "risk_over_time",

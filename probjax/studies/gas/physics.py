@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from probjax import gas
 from probjax.estimators.event import Event
-from probjax.gas.velocity import geometry_warnings, velocity, velocity_pipes, velocity_warnings
+from probjax.gas.velocity import velocity, velocity_pipes
 from probjax.studies.gas import limits, machines, network, settings, switches, uncertainty
 from probjax.studies.gas.audits import equipment, friction, later_days, real_gas
 from probjax.studies.gas.description import describe
@@ -84,7 +84,7 @@ class GasPhysics(Physics):
         )
         self._is_one_way = limited.flag("direction", True)
         self._objective = read_objective(optimize_table(study), self.variables, self._costs())
-        self._warn_of_the_network()
+        self._warn_of_no_load()
 
     def prepare_state(self) -> None:
         self._nominal(self._start)
@@ -92,7 +92,7 @@ class GasPhysics(Physics):
     def state(self, x: Decision | None) -> NominalState:
         network, simulator = self.network, self.simulator
         state, details = self._nominal(x).state, {}
-        messages = simulator.warnings(state) + velocity_warnings(simulator, state)
+        messages = simulator.warnings(state)
         if simulator.switches and state.status <= gas.Status.NEGATIVE_PRESSURE:
             modes = (gas.Mode(mode).name.lower() for mode in state.mode.tolist())
             details["modes"] = dict(zip(simulator.switches, modes, strict=True))
@@ -191,10 +191,8 @@ class GasPhysics(Physics):
             name: lambda x, cost=cost: cost(self.sampled(x, {})) for name, cost in costs.items()
         }
 
-    def _warn_of_the_network(self) -> None:
-        messages, start = geometry_warnings(self.network), self.operated.at_start
+    def _warn_of_no_load(self) -> None:
+        start = self.operated.at_start
         has_loads = self.sampled.loads.record or any(map(start.get, settings.LOADS))
         if not (has_loads or self.network.load.any()):
-            messages.append("All loads are zero. Give a `nomination`, or [gas.load].")
-        for message in messages:
-            warnings.warn(message, stacklevel=3)
+            warnings.warn("All loads are zero. Give a `nomination`, or [gas.load].", stacklevel=3)

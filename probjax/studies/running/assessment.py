@@ -96,8 +96,8 @@ def doubts(
         yield (
             f"The decision misses the level: on fresh samples it holds with probability "
             f"{value}, and the whole 95 % interval ({lower} to {upper}) "
-            f"lies below {level:.10g}. Raise `samples` in [sampling], "
-            "or the level."
+            f"lies below {level:.10g}. Raise the level, or `samples` in [sampling]; for random "
+            "water demand, `scenarios` in [uncertainty]."
         )
     if level is not None and not is_weighted and (1 - level) * verified.samples < 10:
         yield (
