@@ -60,9 +60,9 @@ class State(eqx.Module):
     power: Float[Array, "*batch compressors"]
     backwards: Bool[Array, "*batch stations"]
     status: Int[Array, "*batch"]
+    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, repr=False, default=((), ()))
     mode: Int[Array, "*batch switches"] = eqx.field(default_factory=lambda: jnp.zeros(0, int))
     running: Bool[Array, "*batch stations"] = eqx.field(default_factory=lambda: jnp.zeros(0, bool))
-    _names: tuple[tuple[str, ...], ...] = eqx.field(static=True, repr=False, default=((), ()))
 
     def _repr_html_(self) -> str | None:
         if self.status.ndim:
