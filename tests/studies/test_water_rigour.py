@@ -199,6 +199,7 @@ def test_a_share_of_demand_may_be_out_of_range(study):
     assert result.objective == pytest.approx(0.9 - np.exp(-0.15) * WEAK_SOURCE, abs=0.007)
     assert result.verified.value == pytest.approx(0.9, abs=0.02)
     assert "demand out of range" in str(result)
+    assert not result.risk, "the limit belongs to no node"
 
 
 @slow
