@@ -15,10 +15,12 @@ def pictures(notebook):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_was_saved_with_its_pictures(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_and_was_saved_with_its_pictures(path, tmp_path, monkeypatch, request):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.chdir(tmp_path)
     notebook = nbformat.read(path, 4)
+    if any("GASLIB" in cell.source for cell in notebook.cells):
+        monkeypatch.setenv("GASLIB", str(request.getfixturevalue("shared") / "data/gaslib"))
     saved = pictures(notebook)
     nbclient.NotebookClient(notebook, timeout=900).execute()
     assert pictures(notebook) == saved > 0
