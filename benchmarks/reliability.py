@@ -114,5 +114,5 @@ def _subset_sampling(ot: Any, case: Case, seed: int) -> tuple[float, ...]:
     method.setMaximumOuterSampling(_SAMPLES // 1024)
     method.run()
     result = method.getResult()
-    value, reach = result.getProbabilityEstimate(), result.getConfidenceLength(0.95) / 2
+    value, reach = result.getProbabilityEstimate(), 1.96 * result.getStandardDeviation()
     return value, value - reach, value + reach

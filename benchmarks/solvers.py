@@ -49,7 +49,10 @@ def _slsqp(number: int) -> Outcome:
         both = casadi.Function("both", [x], [expression, casadi.jacobian(expression, x)])
         return {"fun": lambda at: both(at)[0].full().ravel(), "jac": lambda at: both(at)[1].full()}
 
+    cost = numeric(objective)
     found = optimize.minimize(
+        lambda at: cost["fun"](at)[0],
+        jac=lambda at: cost["jac"](at)[0],
         x0=np.clip(problem.start, problem.lower, problem.upper),
         method="SLSQP",
         bounds=optimize.Bounds(problem.lower, problem.upper),
@@ -59,7 +62,6 @@ def _slsqp(number: int) -> Outcome:
             if parts
         ],
         options={"ftol": 1e-10, "maxiter": 1000},
-        **numeric(objective),
     )
     return found.x, bool(found.success), found.nfev
 
