@@ -133,7 +133,7 @@ def doubts(network: Network) -> Iterator[tuple[str, float]]:
     lacking = gained < -1e-7
     for _, period in zip(*np.unique(lacking, axis=0, return_index=True), strict=True):
         for name in _unsupplied(network, period) if lacking[period].any() else ():
-            cut_off[name] = min(cut_off.get(name, math.inf), hours[period])
+            cut_off[name] = min(cut_off.get(name, math.inf), float(hours[period]))
     if cut_off:
         yield (
             f"No water reaches the consumers {listed(list(cut_off))}. While they are cut off, "

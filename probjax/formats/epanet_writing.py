@@ -17,7 +17,9 @@ from probjax.formats.text import FilePath, read_text
 from probjax.formats.writing import write_bytes
 from probjax.water.elements import SOURCE_KINDS, Source
 
-_SOURCE_WORDS = dict(zip(SOURCE_KINDS, ("CONCEN", "MASS", "SETPOINT", "FLOWPACED"), strict=True))
+_SOURCE_WORDS: dict[str, str] = dict(
+    zip(SOURCE_KINDS, ("CONCEN", "MASS", "SETPOINT", "FLOWPACED"), strict=True)
+)
 _FACTORS_A_LINE = 6
 # At a reservoir, EPANET takes a strength of 0 to mean "as before".
 _NEXT_TO_NOTHING = 1e-12

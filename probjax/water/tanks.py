@@ -31,7 +31,7 @@ class _Tank:
     """
 
     def __init__(self, cells: Cells, index: int) -> None:
-        self.cells, self.node = cells, cells.tanks[index]
+        self.cells, self.node = cells, int(cells.tanks[index])
         self.vessel = np.array([len(cells.ends) + index])
         self.rows = np.arange(1, cells.times.size) * cells.slots
         self.inner_slot = cells.inner.get(self.node, self.node)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +94,7 @@ class Dosing:
             return Columns(tuple(self.varied), own, own)
         slices = max(round(HOUR / (2 * _LEEWAY_STEPS * step)), 2)
         hour, part = np.divmod(np.arange(24 * slices), slices)
-        timing = {"pattern_step": 1 / slices, "pattern_start": 0.5 / slices}
+        timing: dict[str, Any] = {"pattern_step": 1 / slices, "pattern_start": 0.5 / slices}
         found = []
         for node in dict.fromkeys(source.node for source in self.varied):
             hours = [index for index in own if self.varied[index].node == node]

@@ -22,7 +22,7 @@ def write(physics: "WaterPhysics", x: np.ndarray, path: Path) -> None:
             for dose, source in zip(np.maximum(x, 0), dosing.varied, strict=True)
             if source.node == node
         )
-        boosters.append(Source(node, pattern=tuple(np.ravel(doses))))
+        boosters.append(Source(node, pattern=tuple(np.ravel(doses).tolist())))
     hours = None if math.isclose(physics.course.end, physics.file.hours) else physics.course.end
     write_epanet(
         physics.path, path, boosters, hours=hours, encoding=physics.encoding, **physics.overrides

@@ -115,8 +115,8 @@ class Questions:
             table = stacked([candidates(each, probes, limits.sides) for each in tables], axis=2)
             simulate = Extremes(self._responses(table), limits.inwards(True))
         else:
-            simulate = self._whole(tables)
-            table = simulate.table  # pyright: ignore[reportAttributeAccessIssue]
+            table = np.stack([each.values for each in tables])
+            simulate = self._responses(table)
         question = self._asked(simulate, len(table))
         if uncertainty.is_drawn:
             return replace(question, fresh=uncertainty.each_run_once(seed, len(table)))

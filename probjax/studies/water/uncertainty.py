@@ -71,9 +71,10 @@ class Uncertainty:
     def bases(self, tolerance: float) -> tuple[Chebyshev, ...]:
         """For the decay rates that vary within a response."""
         reach = np.array([-_REACH, _REACH])
+        spans = {kind: lognormal(std, reach).tolist() for kind, std in self.decay_std.items()}
         return tuple(
-            Chebyshev(f"{kind}_factor", *lognormal(std, reach).tolist(), tolerance)
-            for kind, std in self.decay_std.items()
+            Chebyshev(f"{kind}_factor", lower, upper, tolerance)
+            for kind, (lower, upper) in spans.items()
             if not self.is_drawn
         )
 
