@@ -100,11 +100,8 @@ def _follow_tangents(jaxpr: Any, carries: list[bool], met: set[str]) -> list[boo
     moving = {var for var, flag in zip(jaxpr.invars, carries, strict=True) if flag}
 
     def moves(atom: Any) -> bool:
-        return (
-            isinstance(atom, Var)
-            and atom in moving
-            and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
-        )
+        kind = getattr(atom.aval, "dtype", bool)
+        return isinstance(atom, Var) and atom in moving and jnp.issubdtype(kind, jnp.inexact)
 
     for equation in jaxpr.eqns:
         name, inputs = equation.primitive.name, list(map(moves, equation.invars))

@@ -63,7 +63,7 @@ class Reserve(NamedTuple):
         defined_sample: The index of a sample that is not NaN, if one was seen.
         spread: That of the outputs at this decision.
         stderr: That of P, where it comes at no cost.
-        count: For an `Aim` with an offset.
+        counted: For an `Aim` with an offset.
     """
 
     value: Float[Array, " result"]
@@ -74,7 +74,7 @@ class Reserve(NamedTuple):
     defined_sample: Int[Array, ""]
     spread: Spread
     stderr: Float[Array, " result"] | None = None
-    count: Count | None = None
+    counted: Count | None = None
 
 
 class Estimator(eqx.Module):

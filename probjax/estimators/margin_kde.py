@@ -151,7 +151,7 @@ class MarginKDE(Estimator):
                     first, frozen(self.bandwidth), draws.event.distribution, offset is not None
                 ),
             ),
-            count=None if offset is None else count_rows(*given, quantile, quantile - shift),
+            counted=None if offset is None else count_rows(*given, quantile, quantile - shift),
         )
 
 

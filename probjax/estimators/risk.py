@@ -123,6 +123,6 @@ def tally_runs(
     blank = chains.blank()
     results = jax.eval_shape(chains.event.pooled, jnp.zeros(chains.event.groups))
     shapes = Risk(results, results), jax.eval_shape(details, blank, blank.inflations)
-    zeros = jax.tree.map(lambda each: jnp.zeros((2, *each.shape), each.dtype), shapes)
-    first = Tally(*zeros, jnp.zeros(2, jnp.int32))
+    risks, sums = jax.tree.map(lambda each: jnp.zeros((2, *each.shape), each.dtype), shapes)
+    first = Tally(risks, sums, jnp.zeros(2, jnp.int32))
     return jax.lax.while_loop(lambda tally: (tally.runs.sum() < 2) | goes_on(tally), add_run, first)

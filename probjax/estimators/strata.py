@@ -19,6 +19,8 @@ from probjax.estimators.subsets import CHAIN_LENGTH, Chains, Population, Subset
 _SURROUNDINGS = 10.0
 # The direct way's own error stays well within this factor.
 _DISAGREEMENT = 1.3
+# Without such luck, the direct way has about as many families as the inflated one, or more.
+_LUCK = 3.0
 # For each chain, the outer sets give one sample each, and the innermost set as many again.
 _OUTER_SETS = CHAIN_LENGTH
 SAMPLES_FOR_EACH_CHAIN = _OUTER_SETS + CHAIN_LENGTH
@@ -50,7 +52,9 @@ def stratified(chains: Chains, risk: Array, key: PRNGKeyArray) -> WeightedNormal
         one_way, jnp.array(-jnp.inf, float), jnp.array([False, True])
     )
     # The innermost samples are the direct way's, unless the other proves that it has missed some.
-    way = (found.ends(0.99)[0][1] > _DISAGREEMENT * found.value[0]).astype(int)
+    # It may also have met a way to fail by luck, and then all of that descends from a few samples.
+    has_missed = found.ends(0.99)[0][1] > _DISAGREEMENT * found.value[0]
+    way = (has_missed | (found.families[1] > _LUCK * found.families[0])).astype(int)
     subsets, outer_normals, margins = jax.tree.map(lambda both: both[0], outer)
     margins = margins.ravel()
     # A sample may have come from any set that holds it.

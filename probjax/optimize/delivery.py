@@ -213,7 +213,7 @@ def _rare_risk(
 
     def goes_on(tally: Tally) -> Array:
         risk, error = _worst(tally.risk, allowed)
-        wanted = jnp.where(chance.is_rare, _PRECISION, _PLAIN_PRECISION)
+        wanted = jnp.where(jnp.asarray(chance.is_rare), _PRECISION, _PLAIN_PRECISION)
         is_plain = (risk - 3 * error > _VERY_STALE) | (
             risk + 5 * error < jnp.where(has_slack, 0.8, 1 / _VERY_STALE)
         )

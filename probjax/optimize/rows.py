@@ -223,7 +223,7 @@ class Chance(eqx.Module):
             strict=(jnp.arange(self.size) >= self.results) | self.lands,
         )
         error = jnp.zeros(()) if reserve.stderr is None else reserve.stderr.max() / (1 - self.level)
-        used = jnp.ones(()) if reserve.count is None else reserve.count.used.max()
+        used = jnp.ones(()) if reserve.counted is None else reserve.counted.used.max()
         calibration = self._calibration(reserve, outputs, held)
         return rows, Reading(calibration, reserve.defined_sample, reserve.noise, error, used)
 
@@ -242,9 +242,9 @@ class Chance(eqx.Module):
         level = jnp.where(defined > wanted, wanted, wanted * defined)
         level = jnp.where(held.aim.level < wanted, jnp.maximum(level, held.aim.level), level)
         aim, landing = held.aim._replace(level=level), held.landing
-        if reserve.count is not None and aim.offset is not None:
+        if reserve.counted is not None and aim.offset is not None:
             is_final = same_units & (aim.share == 1) & (level == wanted)
-            landing, shift = landing.after(jnp.where(is_final, reserve.count.gap, 0))
+            landing, shift = landing.after(jnp.where(is_final, reserve.counted.gap, 0))
             aim = aim._replace(offset=aim.offset + shift)
         return Calibration(spread, jnp.where(nearly, _PADDING * std, 0), aim, landing)
 

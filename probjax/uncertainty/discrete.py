@@ -107,4 +107,5 @@ def _count(mean: Vector, normal: Vector) -> tuple[Vector, Vector]:
         return count + move, room + move * mass, move.any(), steps + 1
 
     first = (guess, room, jnp.array(True), jnp.array(0))
-    return jax.lax.while_loop(lambda walk: walk[2] & (walk[3] < _MOST_STEPS), step, first)[:2]
+    last = jax.lax.while_loop(lambda walk: walk[2] & (walk[3] < _MOST_STEPS), step, first)
+    return last[0], last[1]
