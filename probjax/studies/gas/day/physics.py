@@ -28,7 +28,7 @@ from probjax.studies.gas.day.demand import read_demand
 from probjax.studies.gas.day.description import describe
 from probjax.studies.gas.day.forecast import forecast_state
 from probjax.studies.gas.day.profile import read_profile
-from probjax.studies.gas.day.rounds import Rounds
+from probjax.studies.gas.day.rounds import MOST_DAYS, Rounds
 from probjax.studies.gas.day.sampling import Sampler
 from probjax.studies.gas.day.schedule import Schedule
 from probjax.studies.gas.physics import GasPhysics
@@ -139,13 +139,17 @@ class DayPhysics(GasPhysics):
             samples=samples,
             verify=verify,
         )
-        search, rounds = self.schedule.search(event, self._choices()), None
-        if settings.level is not None and settings.estimator in (None, "margin_kde"):
-            rounds = Rounds(
-                self._sampler, self._sides, self._points(question, settings), settings.level
-            )
-        if rounds is None or not rounds.fits:
+        search = self.schedule.search(event, self._choices())
+        days = estimator_for(question, settings).samples
+        if (
+            settings.level is None
+            or settings.estimator not in (None, "margin_kde")
+            or days > MOST_DAYS
+        ):
             return replace(question, search=search)
+        rounds = Rounds(
+            self._sampler, self._sides, self._points(question, settings), settings.level
+        )
 
         def in_rounds(solve: Solve, box: Box) -> Solution:
             return search(lambda _, box: rounds.solve(solve, box), box)

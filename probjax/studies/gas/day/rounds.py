@@ -7,64 +7,45 @@ stays where the days were simulated, so that the level is judged on the nonlinea
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from probjax.estimators.event import Event
 from probjax.optimize.solution import Solution, Status
-from probjax.studies.gas.day.sampling import BLOCK, Block, Sampler
+from probjax.studies.gas.day.sampling import Sampler
+from probjax.studies.gas.day.watched import WATCHED, Watched, Watcher
 from probjax.studies.question import Box, Decision, Solve
 from probjax.uncertainty.empirical import Empirical
 from probjax.uncertainty.points import Points
 
-# So many limits, each at one time, go to the optimiser. More cost time at each of its steps.
-_WATCHED = 384
+MOST_DAYS = 2**17  # Their watched outputs are kept in memory.
 # Early rounds take so many days, and at least so many of them beyond the level.
 _FIRST_DAYS, _FIRST_IN_TAIL = 1024, 50
-# How far an output that decides the risk may move, in standard deviations, for a round to count
-# as near the optimum, and as the last. The error is a few per cent of the move.
-_NEAR, _SETTLED = 1.0, 0.15
+# The last round moves the deciding outputs by at most so many standard deviations. The error is
+# a few per cent of the move.
+_SETTLED = 0.3
+# As shares of the risk: how far it may be from what the round before foretold, for all days to
+# be worth simulating and for a decision to be final; and how much of it may lie unwatched.
+_ROUGHLY, _CLOSELY, _OVERLOOKED = 0.25, 0.02, 0.01
+_NO_GAIN = 3e-3  # As a share of the objective. The samples move it by more.
 _MOST_ROUNDS = 25
 _OUT_OF_STEPS = 2  # The code of the status "max_steps".
-_MOST_DAYS = 2**17  # Their watched outputs are kept in memory.
-_REACH = 0.02  # An output counts as near a limit that this share of the bounds would take it to.
-_OVERLOOKED = 0.01  # As a share of the risk: failures at limits that are not watched.
-_BAD_SHARE = 0.2  # A typical bad day is the mean of at most this share of the first days.
 
 
 class Shifted(eqx.Module):
     """A limit that moves against the outputs, so that these need no new simulation."""
 
     side: Callable[[Decision], Array] = eqx.field(static=True)
-    watched: Array
-    slopes: Array
-    origin: Array
+    chosen: np.ndarray
+    slopes: np.ndarray
+    origin: np.ndarray
 
     def __call__(self, x: Decision) -> Array:
-        return self.side(x).ravel()[self.watched] - self.slopes @ (x - self.origin)
-
-
-class Simulated(NamedTuple):
-    """The days of one round. Outputs are numbered through all times.
-
-    Attributes:
-        outputs: Of those that are `watched`, with a row a day.
-        deciding: Those that are nearest to their limits on a bad day.
-        overlooked: The share of days that fail at no watched limit, but at another.
-    """
-
-    watched: np.ndarray
-    outputs: np.ndarray
-    slopes: np.ndarray
-    mean: np.ndarray
-    std: np.ndarray
-    deciding: np.ndarray
-    risk: float
-    overlooked: float
+        return self.side(x).ravel()[self.chosen] - self.slopes @ (x - self.origin)
 
 
 class Rounds:
@@ -77,105 +58,51 @@ class Rounds:
         points: Points,
         level: float,
     ) -> None:
-        self._sampler, self._sides, self._points, self._tail = sampler, sides, points, 1 - level
-        self._limits = eqx.filter_jit(lambda x: jnp.stack([side(x) for side in sides]))
+        self._sides, self._days, self._risk = sides, points.count, 1 - level
+        limits = jax.jit(lambda x: jnp.stack([side(x) for side in sides]))
+        self._limits = lambda x: np.asarray(limits(x))
+        self._watch = Watcher(sampler, points, self._limits)
         enough = max(_FIRST_DAYS, _FIRST_IN_TAIL / min(level, 1 - level))
-        self._first = min(2 ** int(enough - 1).bit_length(), points.count)
-
-    @property
-    def fits(self) -> bool:
-        return self._points.count <= _MOST_DAYS
+        self._first_days = min(2 ** int(enough - 1).bit_length(), points.count)
 
     def solve(self, solve: Solve, box: Box) -> Solution:
-        x, count, kept = box.start, self._first, np.zeros(0, int)
-        width, radius, last_move = box.upper - box.lower, 1.0, 0 * box.start
-        solutions = []
+        x, width = np.asarray(box.start, jnp.result_type(float)), box.upper - box.lower
+        count, kept, radius, foretold = self._first_days, np.zeros(0, int), 1.0, np.nan
+        found: list[Solution] = []
         for _ in range(_MOST_ROUNDS):
-            x = np.asarray(x, jnp.result_type(float))
-            days = self._simulated(x, count, kept, width)
+            days = self._watch(x, count, kept, width)
             near = np.clip([x - radius * width, x + radius * width], box.lower, box.upper)
-            solutions.append(solution := solve(self._event(days, x), Box(x, *near)))
-            move, kept = (
-                np.asarray(solution.x) - x,
-                np.union1d(kept[-_WATCHED // 4 :], days.deciding),
-            )
-            shift = np.abs(days.slopes[days.deciding] @ move) / days.std[days.deciding]
-            shift = shift.max(initial=0)
-            is_held = (np.abs(move) > 0.99 * radius * width).any() and radius < 1
-            is_seen = self._keeps_unwatched(days, x, move)
-            if shift <= _SETTLED and is_seen and not is_held:
-                is_hopeless = not solution.success and days.risk > 2 * self._tail
-                is_whole = count == self._points.count
-                if is_hopeless or (is_whole and days.overlooked <= _OVERLOOKED * self._tail):
-                    return _joined(solutions)
-            if shift <= _NEAR:
-                count = self._points.count
-            # A search that swings to and fro gets shorter steps.
-            if move @ last_move < -0.5 * (last_move @ last_move):
-                radius = np.max(np.abs(move) / np.where(width > 0, width, 1)) / 2
-            elif is_held:
+            found.append(solve(self._event(days, x), Box(x, *near)))
+            move = np.asarray(found[-1].x) - x
+            size = np.max(np.abs(move) / np.where(width > 0, width, 1))
+            surprise, is_held = abs(days.risk - foretold), radius < 1 and size > 0.99 * radius
+            is_whole = count == self._days and days.overlooked <= _OVERLOOKED * days.risk
+            is_level = len(found) > 1 and _gains_nothing(*found[-2:])
+            is_foreseen = surprise <= (_CLOSELY if count == self._days else _ROUGHLY) * foretold
+            if is_whole and is_level and is_foreseen:
+                return _with_history(found[-2], found)
+            foretold = days.risk_after(move, self._limits(x + move))
+            is_settled = days.shift(move) <= _SETTLED and (is_level or not is_held)
+            is_settled &= foretold < 1 or not found[-1].success
+            is_hopeless = not found[-1].success and foretold > 2 * self._risk
+            if is_settled and (is_whole or is_hopeless):
+                return _with_history(found[-1], found)
+            # Slopes that have misled are followed less far, once the first rounds have come near.
+            if is_held and (is_foreseen or not found[-1].success):
                 radius = min(2 * radius, 1.0)
-            x, last_move = x + move, move
-        return replace(_joined(solutions), status=Status(jnp.array(_OUT_OF_STEPS)))
+            elif len(found) > 3 and not is_foreseen and size > 0:
+                radius = size / (3 if count == self._days else 2)
+            if is_settled or (is_foreseen and found[-1].success):
+                count = self._days
+            x, kept = x + move, np.append(kept, np.setdiff1d(days.deciding, kept))[-WATCHED // 2 :]
+        return replace(_with_history(found[-1], found), status=Status(jnp.array(_OUT_OF_STEPS)))
 
-    def _simulated(
-        self, x: np.ndarray, count: int, kept: np.ndarray, width: np.ndarray
-    ) -> Simulated:
-        limits = np.asarray(self._limits(x))
-        times, (lower, upper) = limits.shape[1], limits.reshape(2, -1, 1)
-        (pilot,) = self._sampler.blocks(x, self._points, BLOCK, lambda block: block)
-        outputs = pilot.outputs.reshape(len(lower), -1)
-        defined = ~np.isnan(outputs).any(axis=0)
-        outputs = outputs[:, defined] if defined.any() else np.zeros_like(outputs)
-        mean, std = outputs.mean(axis=1, keepdims=True), outputs.std(axis=1, keepdims=True)
-        std = np.maximum(std, 1e-9 * np.abs(mean) + 1e-30)
-
-        def margins(outputs: np.ndarray) -> np.ndarray:
-            return np.minimum(outputs - lower, upper - outputs) / std
-
-        worst = np.argsort(margins(outputs).min(axis=0))
-        bad = worst[: max(round(min(2 * self._tail, _BAD_SHARE) * BLOCK), 4)]
-        normal = (
-            pilot.normals[:, defined][:, bad].mean(axis=1)
-            if defined.any()
-            else 0 * pilot.normals[:, 0]
-        )
-        slopes = np.nan_to_num(self._sampler.slopes(x, normal)).reshape(len(lower), -1)
-        deciding = np.unique(margins(outputs[:, bad]).argmin(axis=0))
-        room = margins(mean) * std / (std + _REACH * np.abs(slopes) @ width[:, None])
-        watched = _watched(room.reshape(times, -1), np.union1d(kept, deciding))
-
-        def digest(block: Block) -> tuple[np.ndarray, ...]:
-            outputs = block.outputs.reshape(len(lower), -1)
-            room = margins(outputs)
-            nearest, holds = room.argmin(axis=0), (room[watched] >= 0).all(axis=0)
-            return outputs[watched].T, nearest, room[nearest, np.arange(BLOCK)], holds
-
-        parts = zip(*self._sampler.blocks(x, self._points, count, digest), strict=True)
-        rows, nearest, least, holds = (np.concatenate(each)[:count] for each in parts)
-        overlooked = holds & (least < 0)
-        deciding = np.union1d(deciding, nearest[overlooked][: _WATCHED // 4])
-        risk = 1 - np.mean(least >= 0)
-        return Simulated(
-            watched, rows, slopes, mean[:, 0], std[:, 0], deciding, float(risk), overlooked.mean()
-        )
-
-    def _keeps_unwatched(self, days: Simulated, x: np.ndarray, move: np.ndarray) -> bool:
-        """Whether the move takes no output across a limit that nobody watched."""
-
-        def is_inside(x: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-            lower, upper = np.asarray(self._limits(x)).reshape(2, -1)
-            return (lower <= outputs) & (outputs <= upper)
-
-        crosses = is_inside(x, days.mean) & ~is_inside(x + move, days.mean + days.slopes @ move)
-        return not np.delete(crosses, days.watched).any()
-
-    def _event(self, days: Simulated, x: np.ndarray) -> Event:
-        """An estimator with as many Sobol points as there are rows draws each row once."""
-        rows = np.resize(days.outputs, (self._points.count, len(days.watched)))
+    def _event(self, days: Watched, x: np.ndarray) -> Event:
+        """The rows are in order, so that Sobol points draw bad days in their true share."""
+        rows = days.values[np.arange(self._days) * len(days.values) // self._days]
         recorded = Empirical(np.zeros((1, 1)))  # A day without a state has NaN, which it refuses.
         recorded = eqx.tree_at(lambda each: each.rows, recorded, jnp.asarray(rows))
-        sides = (Shifted(side, days.watched, days.slopes[days.watched], x) for side in self._sides)
+        sides = (Shifted(side, days.chosen, days.slopes[days.chosen], x) for side in self._sides)
         return Event(_as_simulated, recorded, *sides)
 
 
@@ -183,21 +110,11 @@ def _as_simulated(x: Decision, outputs: Array) -> Array:
     return outputs
 
 
-def _watched(room: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """`kept`, and the outputs with the least `room`: overall, at each time, and for each limit."""
-
-    def rank(axis: Any) -> np.ndarray:
-        return np.argsort(np.argsort(room, axis, "stable"), axis).reshape(room.shape)
-
-    times, limits = room.shape
-    by_time = rank(1) * times + np.argsort(np.argsort(room.min(axis=1)))[:, None]
-    by_limit = rank(0) * limits + np.argsort(np.argsort(room.min(axis=0)))[None]
-    priority = np.minimum.reduce([rank(None), by_time, by_limit]).ravel()
-    priority[kept] = -1
-    return np.sort(np.argsort(priority, kind="stable")[:_WATCHED])
+def _gains_nothing(earlier: Solution, later: Solution) -> bool:
+    gain = abs(earlier.objective - later.objective)
+    return bool(earlier.success and later.success and gain <= _NO_GAIN * abs(later.objective))
 
 
-def _joined(solutions: list[Solution]) -> Solution:
-    """The last solution, with the steps of all."""
-    history = np.concatenate([np.asarray(each.history)[: int(each.steps)] for each in solutions])
-    return replace(solutions[-1], steps=np.array(len(history)), history=history)
+def _with_history(solution: Solution, rounds: list[Solution]) -> Solution:
+    history = np.concatenate([np.asarray(each.history)[: int(each.steps)] for each in rounds])
+    return replace(solution, steps=np.array(len(history)), history=history)
