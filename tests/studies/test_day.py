@@ -169,7 +169,7 @@ def test_an_hourly_record_gives_the_forecast_and_its_errors(tmp_path):
     np.testing.assert_allclose(drawn.std(axis=0)[:, 0], spread, rtol=0.07)
     np.testing.assert_allclose(demand.recorded.rows.std(axis=0)[:, 0], spread, rtol=0.12)
     with pytest.raises(InputError, match="'7:00' follows '5:00'"):
-        recorded(tmp_path, 4, [f"{hour % 24}:00" for hour in range(97) if hour != 6])
+        recorded(tmp_path, 4, [f"{hour}:00" for hour in range(97) if hour != 6])
     with pytest.raises(InputError, match="at least 3 whole days"):
         recorded(tmp_path, 2)
 

@@ -14,6 +14,7 @@ from probjax.studies.gas.day.demand import Demand
 from probjax.studies.gas.day.schedule import Schedule
 from probjax.studies.gas.quantities import Operating
 from probjax.studies.gas.sampled import Sample
+from probjax.studies.gas.settings import operating
 from probjax.studies.question import Decision
 
 _DIGITS = 6  # Kinks that agree in so many decimals of an hour are one.
@@ -59,10 +60,7 @@ class Course:
         load = self._load(values, sample)
         run = self.transient(
             load,
-            pressure=values["pressure"],
-            ratio=values["ratio"],
-            outlet_pressure=values["outlet_pressure"],
-            flow=values.get("flow"),
+            **operating(values),
             resistance=values["resistance"] or None,
             roughness=self._roughness(values["roughness"], sample),
             start=start or self._start,

@@ -244,7 +244,6 @@ class DayPhysics(GasPhysics):
             self.simulator,
             self.operated._replace(variables=wholes),
             machines.machine_limits(self.machines) if self.machines else (),
-            self.simulator.switches,
         )
 
     @cached_property

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 from probjax.formats.text import read_text
 from probjax.formats.writing import write_text
-from probjax.studies.gas.settings import Settings
+from probjax.studies.gas.settings import OPERATED, Settings
 from probjax.studies.reading.section import Section
 
 SUFFIX = ".state"
 _FORMAT = 1
-_KINDS = ("pressure", "ratio", "outlet_pressure", "flow")
 
 
 class Saved(NamedTuple):
@@ -24,7 +23,7 @@ class Saved(NamedTuple):
 
 
 def write_saved(path: Path, saved: Saved) -> None:
-    settings = {kind: saved.settings.get(kind, {}) for kind in _KINDS}
+    settings = {kind: saved.settings.get(kind, {}) for kind in OPERATED}
     document = {"format": _FORMAT, "settings": settings, "state": saved.state}
     write_text(path, json.dumps(document, indent=1) + "\n")
 
@@ -40,7 +39,7 @@ def read_saved(time: Section) -> Saved | None:
             raise KeyError("format")
         settings = {
             kind: {name: float(value) for name, value in document["settings"][kind].items()}
-            for kind in _KINDS
+            for kind in OPERATED
         }
         return Saved(document["state"], settings)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
@@ -52,7 +51,7 @@ def read_saved(time: Section) -> Saved | None:
 
 def warn_of_jumps(saved: Saved, first: Settings) -> None:
     """`first` has the settings of hour 0."""
-    for kind in _KINDS:
+    for kind in OPERATED:
         for name, before in saved.settings[kind].items():
             now = first.get(kind, {}).get(name)
             if now is None or abs(now - before) > 1e-6 * abs(before):
