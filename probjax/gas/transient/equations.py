@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from probjax.gas import laws
 from probjax.gas.stationary.kernels import take_rows
 from probjax.gas.stationary.matrices import selection
 from probjax.gas.stationary.operators import Operator
@@ -175,7 +176,10 @@ class Equations:
     ) -> Array:
         """A pipe's stationary law, and its inertia. Without friction it is that of a setting."""
         grid, setting = self.grid, stage.setting**2
-        drop = grid.pipes.drop(flow, stage.terms, self.scales.creep(flow), pressures)
+        real = None
+        if grid.pipes.real_gas is not None:
+            real = grid.pipes.z(laws.mean_pressure(*pressures)), inlet
+        drop = grid.pipes.drop(flow, stage.terms, self.scales.creep(flow), real)
         push = stage.rate * _column(grid.inertia, flow) * (flow - stage.base_flow)
         gain = _column(np.exp(-grid.pipes.exponent) * (grid.share > 0), flow)
         gain += _column(grid.of_kind("ratio"), flow) * setting

@@ -87,6 +87,14 @@ def test_constant_inputs_keep_the_stationary_state():
     np.testing.assert_allclose(run.end_flow, run.flow, atol=1e-7)
 
 
+def test_a_real_gas_with_colebrooks_friction_keeps_the_stationary_state():
+    nodes = (Node("in"), Node("out", "exit", 50.0, height=200.0))
+    network = Network(nodes, (pipe("in", "out", 30),))
+    stationary = Simulator(network, {"in": 60.0}, compressibility="papay", friction="colebrook")
+    pressure = Transient(stationary, 2)().pressure
+    np.testing.assert_allclose(pressure - stationary().pressure[None], 0, atol=1e-3)
+
+
 def test_mass_is_conserved_in_all_and_at_every_node():
     network = mesh()
     load = day_loads(network)

@@ -98,8 +98,13 @@ class Rounds:
         return replace(_with_history(found[-1], found), status=Status(jnp.array(_OUT_OF_STEPS)))
 
     def _event(self, days: Watched, x: np.ndarray) -> Event:
-        """The rows are in order, so that Sobol points draw bad days in their true share."""
-        rows = days.values[np.arange(self._days) * len(days.values) // self._days]
+        """The rows are in order, so that Sobol points draw bad days in their true share.
+
+        So few days may by luck be kind. A standard error of the risk is added to the bad ones.
+        """
+        spare = round(np.sqrt(self._days * self._risk * (1 - self._risk)))
+        places = np.maximum(np.arange(self._days) - spare, 0)
+        rows = days.values[places * len(days.values) // self._days]
         recorded = Empirical(np.zeros((1, 1)))  # A day without a state has NaN, which it refuses.
         recorded = eqx.tree_at(lambda each: each.rows, recorded, jnp.asarray(rows))
         sides = (Shifted(side, days.chosen, days.slopes[days.chosen], x) for side in self._sides)

@@ -97,7 +97,8 @@ class Watcher:
         values, held, missed = map(np.concatenate, zip(*blocks, strict=True))
         deciding = np.union1d(deciding, missed[: WATCHED // 4])
         shares = 1 - float(held.mean()), len(missed) / len(held)
-        values = values[np.argsort(margins(values.T, chosen).min(axis=0))]
+        least = margins(values.T, chosen).min(axis=0)
+        values = values[np.argsort(np.where(np.isnan(least), -np.inf, least))]
         return Watched(chosen, values, slopes, mean[:, 0], std[:, 0], deciding, *shares)
 
     def _slopes(
