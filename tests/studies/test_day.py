@@ -233,4 +233,4 @@ def test_a_schedule_keeps_its_promises_in_another_simulator(tmp_path):
     lowest = outputs[:, :, event.names.index("pressure.town")].min(axis=1)
     for at in np.argsort(np.abs(lowest - 38))[:4]:
         errors = np.append(0, samples["load"][at, :, 0] / 60 - 1) / 0.1
-        assert day(errors)[0][:, 3].min() == pytest.approx(lowest[at], abs=0.1)
+        assert day(errors)[0][:, 3].min() == pytest.approx(float(lowest[at]), abs=0.1)

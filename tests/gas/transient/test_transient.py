@@ -233,7 +233,7 @@ def test_a_real_gas_with_resistors_a_regulator_and_two_fixed_pressures():
         pipe("b", "c", 24, 0.45),
         Arc("loss", "c", "d", "resistor", loss=Loss(pressure=0.5)),
         Arc("regulator", "d", "e", "control_valve"),
-        pipe("e", "town", 8, 0.4),
+        pipe("e", "town", 12, 0.8),
         pipe("other", "b", 28, 0.4),
     ]
     network, fixed = Network(tuple(nodes), tuple(arcs)), {"in": 60.0, "other": 59.0}
