@@ -121,7 +121,7 @@ class Equations:
             by_outlet += by_pressures[3] * rises[1]
         if self.grid.devices:
             at = self.reading(stage, x, mode)
-            own = _partials(lambda *each: self.devices.residual(Reading(*each, *at[3:])), at[:3])
+            own = _partials(lambda *each: self.devices.residual(at._make(each + at[3:])), at[:3])
             by_flow, by_inlet, by_outlet = map(
                 self._with_devices, (by_flow, by_inlet, by_outlet), own
             )

@@ -29,7 +29,8 @@ class Matrix:
         shared = [entry for entry, each in sources.items() if each[1:]]
         entries |= {entry: points + 2 * links + row for row, entry in enumerate(shared)}
         terms = [(row, source) for row, entry in enumerate(shared) for source in sources[entry]]
-        sums = matrix(*np.reshape(terms, (-1, 2)).T, -1.0, (len(shared), 2 * links))
+        rows, columns = np.reshape(terms, (-1, 2)).T
+        sums = matrix(rows, columns, -1.0, (len(shared), 2 * links))
         self._sums = Operator([sums[:, :links]]), Operator([sums[:, links:]])
         # The elimination takes the table to end with its last entry.
         self._rows = max(entries.values()) + 1

@@ -88,14 +88,14 @@ class Model:
             status = jnp.maximum(status, jnp.where(outcome < Status.NOT_CONVERGED, 0, outcome))
         sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(start)]).all()
         status = jnp.where(sound | (status > 0), status, Status.INVALID_INPUT).astype(jnp.int32)
-        start = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 1.0), start)
+        safe = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 1.0), start)
         roughness, resistance, overridden = (self._to_links @ each for each in inputs[-3:])
         share = jnp.asarray(self.grid.share, roughness.dtype)
         terms = self.grid.pipes.terms(
             jnp.ones_like(share), roughness, share * resistance, overridden
         )
-        throughput = stepper.equations.scales.flow + jnp.abs(start.flow).max()
-        run = Run(inputs.load, inputs.settings, terms, start, status, throughput)
+        throughput = stepper.equations.scales.flow + jnp.abs(safe.flow).max()
+        run = Run(inputs.load, inputs.settings, terms, safe, status, throughput)
         run = jax.tree.map(lambda leaf: leaf.reshape(-1, 1), run)
 
         through_time = jax.jit(partial(stepper, settles=settles))
@@ -130,7 +130,7 @@ class Model:
         """The stationary simulator's state. Cells refine its real gas, so it is settled again."""
         first = jax.tree.map(lambda rows: rows[0], inputs[:5])
         stationary = self._simulator._solver.simulate(
-            StationaryInputs(*first[:4], *inputs[5:], first[4])
+            StationaryInputs._make([*first[:4], *inputs[5:], first[4]])
         )
         x = self.starts.guess(stationary.signed_pressure, stationary.flow, stationary.supply)
         return self.starts.completed(x, stationary.mode, inputs.settings[0]), stationary.status

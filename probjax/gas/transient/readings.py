@@ -159,4 +159,5 @@ def _least_flows(grid: Grid) -> sp.csr_array:
         inflow = [(places == edge.end) * 1.0 - (places == edge.start) for edge in ties]
         for edge, weights in zip(ties, np.linalg.pinv(np.transpose(inflow)), strict=True):
             terms += [(number[edge], *each) for each in zip(places, weights, strict=True)]
-    return matrix(*zip(*terms, strict=True), (len(grid.edges), len(grid.point_of)))
+    rows, columns, values = zip(*terms, strict=True)
+    return matrix(rows, columns, values, (len(grid.edges), len(grid.point_of)))

@@ -102,7 +102,7 @@ class Transient(eqx.Module):
         overridden = np.full(len(pipes), resistance is not None)
         if isinstance(resistance, Mapping):
             overridden = np.isin(pipes, [str(name) for name in resistance])
-        inputs = Inputs(
+        inputs = [
             *(
                 _rows(what, given, getattr(usual, what), usual, order, len(self.hours))
                 for (what, order), given in varying
@@ -110,10 +110,10 @@ class Transient(eqx.Module):
             _rows("roughness", roughness, usual.roughness, usual, "pipes", 1)[0],
             _rows("resistance", resistance, np.ones(len(pipes)), usual, "pipes", 1)[0],
             jnp.asarray(overridden, dtype=float),
-        )
+        ]
         if start is not None:
             self._check_start(start)
-        return self._model.simulate(inputs, start)
+        return self._model.simulate(Inputs._make(inputs), start)
 
     def __hash__(self) -> int:
         return hash(self._model)  # Arrays have no hash, and `jax.jit(transient)` needs one.

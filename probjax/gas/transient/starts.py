@@ -35,7 +35,8 @@ class Starts:
             for number, point in enumerate(points[1:-1], 1):
                 terms.append((point, node_at[points[0]], 1 - number / len(cells)))
                 terms.append((point, node_at[points[-1]], number / len(cells)))
-        self._to_points = Operator([matrix(*zip(*terms, strict=True), (grid.points, nodes))])
+        rows, columns, weights = zip(*terms, strict=True)
+        self._to_points = Operator([matrix(rows, columns, weights, (grid.points, nodes))])
         arcs = len(network.arcs)
         source = [network.arc_index(name) for name, cells in grid.cells_of.items() for _ in cells]
         source += [

@@ -163,7 +163,7 @@ class Stepper:
         def stage_from(base: Stored, before: Any, after: Any, terms: Terms) -> Stage:
             pairs = zip(before, after, strict=True)
             now = (new + (timing.share - 1) * (new - old) for old, new in pairs)
-            return Stage(rate, base.mass, base.flow, *now, terms)
+            return Stage._make([rate, base.mass, base.flow, *now, terms])
 
         def advanced(x: Unknowns, mode: Array, base: Stored, *given: Any) -> Any:
             stage = stage_from(base, *given)
@@ -195,5 +195,5 @@ class Stepper:
         outcome = jnp.where(emptied, Status.NEGATIVE_PRESSURE, Status.OK)
         outcome = jnp.where(at.alive, outcome, Status.NOT_CONVERGED)
         status = jnp.maximum(status, outcome).astype(status.dtype)
-        now = Instant(*at.x, at.mode, at.base.mass, at.base.supplied, *extremes, status)
+        now = Instant._make([*at.x, at.mode, at.base.mass, at.base.supplied, *extremes, status])
         return status, self.readings(now, load, settings)

@@ -1,7 +1,7 @@
 """Pictures of a day: the schedule, the line pack, fans of pressure, and the risk by hour."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,11 +32,11 @@ def schedule_charts(curves: Sequence[Curve], x: np.ndarray, end: float) -> Itera
         own, series = [curve for curve in moving if curve.whole.kind == kind], []
         for curve in own[:_MOST_SCHEDULES]:
             hours = np.append(curve.hours[curve.hours < end], end)
-            series.append(Series(curve.whole.target, hours, curve.at(x, hours)))
+            series.append(_series(curve.whole.target, hours, curve.at(x, hours)))
             is_decided = curve.places >= 0
             if is_decided.any():
                 knots = curve.hours[is_decided]
-                series.append(Series("", knots, curve.at(x, knots), "points"))
+                series.append(_series("", knots, curve.at(x, knots), "points"))
         words, more = kind.replace("_", " "), len(own) - _MOST_SCHEDULES
         note = "Points are decided." if any((curve.places >= 0).any() for curve in own) else ""
         note += f" {more} more are not shown." * (more > 0)
@@ -46,7 +46,7 @@ def schedule_charts(curves: Sequence[Curve], x: np.ndarray, end: float) -> Itera
 
 
 def line_pack_chart(days: Days, hours: np.ndarray, forecast: np.ndarray) -> Chart:
-    series = (*_fan(days.hours, days.line_pack), Series("the forecast day", hours, forecast))
+    series = (*_fan(days.hours, days.line_pack), _series("the forecast day", hours, forecast))
     note = f"The gas in all pipes, on {len(days.outputs):,} sampled days."
     return Chart("Line pack", "time", "line pack", series, "h", "t", note)
 
@@ -64,11 +64,13 @@ def pressure_fans(days: Days, outputs: Sequence[Output]) -> Iterator[Chart]:
     for column in np.argsort(room.min(axis=0))[:_MOST_FANS]:
         side, name = room[:, column].argmin(), outputs[nodes[column]].name
         if np.isfinite(room[side, column]):
-            limit = Series(f"{('lower', 'upper')[side]} limit", days.hours, limits[side, :, column])
+            limit = _series(
+                f"{('lower', 'upper')[side]} limit", days.hours, limits[side, :, column]
+            )
             series = (
                 *_fan(days.hours, values[..., column]),
-                Series("median", days.hours, np.median(values[..., column], axis=0)),
-                Series(limit.label, limit.x, limit.y, "dashed"),
+                _series("median", days.hours, np.median(values[..., column], axis=0)),
+                _series(limit.label, limit.x, limit.y, "dashed"),
             )
             yield Chart(f"Pressure at {name}", "time", "pressure", series, "h", "bar", node=name)
 
@@ -81,8 +83,8 @@ def risk_chart(days: Days) -> Chart:
     within = [100 * fails[:, hour == each].any(axis=1).mean() for each in range(len(edges) - 1)]
     so_far = 100 * np.logical_or.accumulate(fails, axis=1).mean(axis=0)
     series = (
-        Series("within the hour", edges, [*within, within[-1]], "steps"),
-        Series("since hour 0", days.hours, so_far),
+        _series("within the hour", edges, [*within, within[-1]], "steps"),
+        _series("since hour 0", days.hours, so_far),
     )
     note = f"The share of {len(fails):,} sampled days on which any limit is broken."
     return Chart("Risk by hour", "time", "risk", series, "h", "%", note)
@@ -92,4 +94,8 @@ def _fan(hours: np.ndarray, values: np.ndarray) -> Iterator[Series]:
     defined = values[np.isfinite(values).all(axis=1)]
     for label, shares in _BANDS.items() if len(defined) else ():
         low, high = np.quantile(defined, shares, axis=0)
-        yield Series(label, hours, low, "band", high)
+        yield _series(label, hours, low, "band", high)
+
+
+def _series(label: str, x: Any, y: Any, style: str = "line", upper: Any = None) -> Series:
+    return Series(label, tuple(x), tuple(y), style, upper)

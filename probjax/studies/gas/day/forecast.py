@@ -20,7 +20,7 @@ def forecast_state(
     transient: Transient,
     machines: Machines | None,
     run: Trajectory,
-    load: np.ndarray,
+    load: jax.Array,
     rows: np.ndarray,
 ) -> NominalState:
     """Only some `rows` of the run are reported, but it warns of all."""

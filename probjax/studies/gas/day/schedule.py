@@ -70,7 +70,7 @@ class Schedule:
             if own is None and whole.kind == "extra_load":
                 own = 0.0
             elif own is None and whole.kind == "load":
-                own = network.load[network.node_index(whole.target)]
+                own = float(network.nodes[network.node_index(whole.target)].load)
             first = taken_over.get(whole.kind, {}).get(whole.target, own)
             self.curves.append(self._decided(whole, row, end, first))
         decided = {each.name for each in operated.variables}

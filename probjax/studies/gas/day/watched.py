@@ -86,7 +86,7 @@ class Watcher:
         )
         chosen = _nearest(room.reshape(limits.shape[1:]), np.union1d(kept, deciding))
 
-        def digest(block: Block) -> tuple[np.ndarray, ...]:
+        def digest(block: Block) -> tuple[Any, ...]:
             outputs = block.outputs.reshape(len(lower), -1)
             holds = (outputs >= lower) & (outputs <= upper)
             overlooked = holds[chosen].all(axis=0) & ~holds.all(axis=0)
