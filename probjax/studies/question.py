@@ -35,7 +35,7 @@ class Output(NamedTuple):
     name: str
     quantity: str
     unit: str
-    element: Literal["node", "arc"] = "node"
+    element: Literal["node", "arc", "network"] = "node"
 
 
 class Objective(NamedTuple):

@@ -138,7 +138,7 @@ class Limit:
     """One limit on the `quantity` at one node or arc, and how it fares.
 
     Attributes:
-        element: "node" or "arc".
+        element: "node", "arc", or "network" for a quantity of the whole.
         side: "lower" or "upper".
         limit: Its value, in `unit`.
         risk: The share of the verification's samples that break it; over time, at its worst `hour`.
@@ -166,7 +166,7 @@ class Conflict:
     """One of the limits that cannot be met together.
 
     Attributes:
-        element: "node" or "arc".
+        element: "node", "arc", or "network" for a quantity of the whole.
         side: "lower" or "upper".
         limit: In `unit`, as are the `value` at the decision that comes closest, and the
             `shortfall` by which that misses the limit.

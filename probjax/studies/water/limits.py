@@ -63,7 +63,7 @@ class QualityLimits:
 
     def outputs(self, at_all_times: bool) -> list[Output]:
         if self.demand_share:
-            return [Output("the consumers", "demand_out_of_range", "%", "network")]  # pyright: ignore[reportArgumentType]
+            return [Output("the consumers", "demand_out_of_range", "%", "network")]
         blocks = self.inwards(at_all_times)
         return [Output(node, "concentration", "mg/L") for _ in blocks for node in self.nodes]
 
