@@ -1,6 +1,7 @@
 """The limits of entries, pipes, valves and stations, beside those on node pressures and flows."""
 
 from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -72,7 +73,7 @@ def bound_directions(network: Network, fixed: Collection[str]) -> np.ndarray:
 
     Such a flow turns round only where a Gaussian draws a load with the wrong sign.
     """
-    graph = nx.MultiGraph()
+    graph: Any = nx.MultiGraph()
     graph.add_edges_from((arc.start, arc.end, at) for at, arc in enumerate(network.arcs))
     signs = {"exit": 1, "entry": -1, "junction": 0}
     behind = {

@@ -5,7 +5,7 @@ A zone is what pipes join, without valves and stations. Its nodes leave it a ran
 
 import math
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -74,7 +74,8 @@ def with_stations(network: Network, unwanted: Iterable[str], bypassed: Collectio
 
 
 def _graph(network: Network, closed: Iterable[str]) -> nx.MultiGraph:
-    graph, shut = nx.MultiGraph(), {*network.operation.closed, *closed}
+    graph: Any = nx.MultiGraph()
+    shut = {*network.operation.closed, *closed}
     graph.add_nodes_from(network.node_names)
     graph.add_edges_from((a.start, a.end, a.name) for a in network.arcs if a.name not in shut)
     return graph

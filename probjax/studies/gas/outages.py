@@ -93,7 +93,7 @@ class Outages:
         entries = self._simulator.network.entries + self._simulator.pressure_nodes
         nodes = [name if name in entries else "" for name in self._simulator.load_nodes]
         load = jnp.where(self.flags(nodes, out), 0.0, load)
-        ratio = {
+        ratio: dict[str, Any] = {
             name: jnp.where(self.flags([name], out)[0], 1.0, value) if name in self.names else value
             for name, value in settings["ratio"].items()
         }
