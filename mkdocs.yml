@@ -12,6 +12,7 @@ nav:
       - command-line.md
       - studies.md
       - water-studies.md
+      - gas-day.md
       - verified.md
       - files.md
       - water-files.md

@@ -21,6 +21,7 @@ TOPICS = {
     "gas": True,
     "gas_laws": True,
     "gas_scaling": True,
+    "transient": True,
     "water": True,
     "water_studies": True,
     "estimation": False,

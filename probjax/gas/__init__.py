@@ -5,9 +5,9 @@ from probjax.gas.compressors import Machines
 from probjax.gas.elements import Arc, Loss, Node
 from probjax.gas.network import Network, Operation
 from probjax.gas.properties import Gas
+from probjax.gas.state import Mode, State, Status
 from probjax.gas.stationary.quadratic import quadratic_pressures
 from probjax.gas.stationary.simulator import Simulator
-from probjax.gas.stationary.state import Mode, State, Status
 from probjax.gas.transient import Snapshot, Trajectory, Transient
 
 __all__ = [

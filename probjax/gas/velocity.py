@@ -11,8 +11,8 @@ from jaxtyping import Float
 from probjax.errors import listed
 from probjax.gas.compressibility import COMPRESSIBILITY
 from probjax.gas.network import Network
+from probjax.gas.state import State, Status
 from probjax.gas.stationary.simulator import Simulator
-from probjax.gas.stationary.state import State, Status
 
 # bar. Below it 1/p goes on as a straight line, so that an overloaded sample keeps its slope.
 _THINNEST = 0.25

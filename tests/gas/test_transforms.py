@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from probjax.gas import Simulator
-from probjax.gas.stationary.columns import columnwise
+from probjax.gas.sparse.columns import columnwise
 from tests.gas.reference import network, pipe, random_network
 
 

@@ -23,8 +23,8 @@ from probjax.gas.compressors.stations import (
     station_of,
     tasks,
 )
+from probjax.gas.state import State
 from probjax.gas.stationary.simulator import Simulator
-from probjax.gas.stationary.state import State
 
 
 class MachineState(eqx.Module):

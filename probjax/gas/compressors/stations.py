@@ -15,8 +15,8 @@ from probjax.errors import InputError, unknown
 from probjax.gas.checks import check_numbers
 from probjax.gas.compressors.machines import Duty, Machine, Piston, Point, Turbo
 from probjax.gas.properties import Gas
+from probjax.gas.state import State, Status
 from probjax.gas.stationary.simulator import Simulator
-from probjax.gas.stationary.state import State, Status
 from probjax.gas.velocity import compressibility, specific_volume
 
 Stages = tuple[tuple[Machine, ...], ...]

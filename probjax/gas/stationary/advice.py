@@ -5,8 +5,8 @@ import numpy as np
 from probjax.errors import listed
 from probjax.gas import laws
 from probjax.gas.compressibility import law_warnings
+from probjax.gas.state import Mode, State, Status
 from probjax.gas.stationary.solver import Solver
-from probjax.gas.stationary.state import Mode, State, Status
 
 _FAILURES = {
     Status.NEGATIVE_PRESSURE: "the network cannot carry the load: a squared pressure is negative. "

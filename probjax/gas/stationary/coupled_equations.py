@@ -19,6 +19,10 @@ from jax import Array
 
 from probjax.gas import laws
 from probjax.gas.network import Operation
+from probjax.gas.scales import rounding
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
+from probjax.gas.state import Mode
 from probjax.gas.stationary.damping import FAR, Damping, Move
 from probjax.gas.stationary.devices import Reading
 from probjax.gas.stationary.inputs import Inputs
@@ -26,11 +30,7 @@ from probjax.gas.stationary.layout import Layout
 from probjax.gas.stationary.linearised import Linearised, stack
 from probjax.gas.stationary.loop_equations import Batch, flow_error, least_slope
 from probjax.gas.stationary.loops import Sweep
-from probjax.gas.stationary.matrices import selection
 from probjax.gas.stationary.newton import MOST_STEPS, Equations, Inverse, Iterate, norm
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.scales import rounding
-from probjax.gas.stationary.state import Mode
 
 _SLOW = 0.005  # The error that may remain, over the last step that is allowed.
 _LEAST_Z = 0.1  # Beyond its range a law may give any z, but a weight must stay positive.

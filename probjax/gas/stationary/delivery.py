@@ -11,12 +11,12 @@ from scipy.sparse.linalg import splu
 from probjax.gas import laws
 from probjax.gas.elements import Loss
 from probjax.gas.network import Network, Operation
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
+from probjax.gas.state import Mode
 from probjax.gas.stationary.devices import LIMITING
 from probjax.gas.stationary.layout import Layout
 from probjax.gas.stationary.loops import Loops, Sweep, cycle_matrix
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.state import Mode
 from probjax.gas.stationary.topology import Forest
 
 _SWITCHING = ("valve", "booster", "pump")

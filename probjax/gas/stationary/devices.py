@@ -17,10 +17,10 @@ import numpy as np
 from jax import Array
 
 from probjax.gas import laws
-from probjax.gas.stationary.edges import Edge, tied_points
-from probjax.gas.stationary.pipes import Pipes
-from probjax.gas.stationary.scales import Scales, rounding
-from probjax.gas.stationary.state import Mode
+from probjax.gas.edges import Edge, tied_points
+from probjax.gas.pipes import Pipes
+from probjax.gas.scales import Scales, rounding
+from probjax.gas.state import Mode
 
 LIMITING = len(Mode)  # The mode of a valve that holds its flow. Users see it as `Mode.ACTIVE`.
 KINKS = 3  # The most that a law has.
@@ -224,7 +224,7 @@ class Pump(Kind):
 
     def __call__(self, at: Reading) -> Law:
         pipes, dtype, inlet = self.setup.pipes, at.flow.dtype, laws.positive_root(at.inlet)
-        end = self.column(_end_of_curve, dtype)
+        end = self.column(end_of_curve, dtype)
         any_volume = laws.volume_flow(pipes.gas, at.flow, inlet, pipes.z(inlet))
         volume = jnp.clip(any_volume, 0, end)
         lift = jnp.zeros_like(volume)
@@ -288,7 +288,7 @@ def _upstream(at: Reading) -> Array:
     return laws.positive_root(jnp.where(at.flow >= 0, at.inlet, at.inlet - at.drop))
 
 
-def _end_of_curve(edge: Edge) -> float:
+def end_of_curve(edge: Edge) -> float:
     """The volume flow at which a pump's lift has fallen to zero; a fit may rise again beyond."""
     curve = np.polynomial.Polynomial(edge.arc.lift)
     roots = [root.real for root in curve.roots() if not root.imag and root.real > 0]

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from probjax.gas.scales import rounding
+from probjax.gas.state import Status
 from probjax.gas.stationary.layout import Layout
-from probjax.gas.stationary.scales import rounding
-from probjax.gas.stationary.state import Status
 
 HUGE = 1e12  # No sound value is larger, and its square still fits a float32.
 

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from probjax.gas.stationary.elimination import Elimination
+from probjax.gas.sparse.elimination import Elimination
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.stationary.loops import Loops
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.operators import Operator
 
 
 class Jacobian:

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from probjax.gas.edges import Edge, edges_of
 from probjax.gas.network import Network, Operation
+from probjax.gas.pipes import Pipes
+from probjax.gas.scales import Scales
 from probjax.gas.stationary.devices import KINDS, Devices, Setup
-from probjax.gas.stationary.edges import Edge, edges_of
 from probjax.gas.stationary.jacobian import Jacobian
 from probjax.gas.stationary.levels import Levels
 from probjax.gas.stationary.loops import Loops, Sweep
-from probjax.gas.stationary.pipes import Pipes
 from probjax.gas.stationary.refusals import refuse_contradictions, refuse_idle_devices
-from probjax.gas.stationary.scales import Scales
 from probjax.gas.stationary.start import Start
 from probjax.gas.stationary.topology import Forest
 

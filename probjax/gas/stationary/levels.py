@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from probjax.gas.stationary.matrices import matrix, selection
-from probjax.gas.stationary.operators import Operator
+from probjax.gas.sparse.matrices import matrix, selection
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.stationary.topology import Forest
 
 _ROUNDING = 1e-12

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.stationary.jacobian import Jacobian, with_least_diagonal
-from probjax.gas.stationary.operators import Operator
 
 
 @dataclass(frozen=True)

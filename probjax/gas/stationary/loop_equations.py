@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from probjax.gas.pipes import Terms
+from probjax.gas.scales import Scales, rounding
 from probjax.gas.stationary.jacobian import with_least_diagonal
 from probjax.gas.stationary.layout import Layout
 from probjax.gas.stationary.newton import Equations, Inverse, Iterate, largest
-from probjax.gas.stationary.pipes import Terms
-from probjax.gas.stationary.scales import Scales, rounding
 
 
 class Batch(NamedTuple):

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from probjax.gas.sparse.matrices import matrix, selection
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.stationary.levels import Levels
-from probjax.gas.stationary.matrices import matrix, selection
-from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.paths import path_sums
 from probjax.gas.stationary.topology import Cycle, Forest
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from probjax.gas.stationary.columns import columnwise
-from probjax.gas.stationary.scales import rounding
-from probjax.gas.stationary.state import Status
+from probjax.gas.scales import rounding
+from probjax.gas.sparse.columns import columnwise
+from probjax.gas.state import Status
 
 MOST_STEPS = 100  # Where nothing flows, a step only halves the error: this allows for that.
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from probjax.gas.stationary.matrices import matrix, selection
-from probjax.gas.stationary.operators import Operator
+from probjax.gas.sparse.matrices import matrix, selection
+from probjax.gas.sparse.operators import Operator
 
 _STRIDE = 4  # Levels between landmarks. More of them mean fewer kernels, but wider ones.
 

@@ -8,8 +8,8 @@ import networkx as nx
 import numpy as np
 
 from probjax.errors import InputError, listed
+from probjax.gas.edges import Edge, tied_points
 from probjax.gas.network import Network, Operation
-from probjax.gas.stationary.edges import Edge, tied_points
 from probjax.gas.stationary.levels import Levels
 
 _AGREEMENT = 1e-10

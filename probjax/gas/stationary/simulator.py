@@ -12,11 +12,11 @@ from jaxtyping import Float
 
 from probjax.errors import InputError, listed, unknown
 from probjax.gas.network import Network, Operation
+from probjax.gas.state import State
 from probjax.gas.stationary.advice import state_warnings
 from probjax.gas.stationary.arguments import check_laws, check_settings, checked_settings
 from probjax.gas.stationary.inputs import Inputs
 from probjax.gas.stationary.solver import Solver
-from probjax.gas.stationary.state import State
 
 Values = Any  # An array, or a dictionary of scalars by name.
 

@@ -12,8 +12,12 @@ from jax import Array
 
 from probjax.gas import laws
 from probjax.gas.network import Network, Operation
+from probjax.gas.pipes import Terms
+from probjax.gas.sparse.columns import columnwise
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
+from probjax.gas.state import State, Status
 from probjax.gas.stationary import newton
-from probjax.gas.stationary.columns import columnwise
 from probjax.gas.stationary.coupled_equations import CoupledEquations
 from probjax.gas.stationary.delivery import Flows, Stations, Switches, steady_load
 from probjax.gas.stationary.inputs import HUGE, Inputs, Screen
@@ -21,10 +25,6 @@ from probjax.gas.stationary.layout import lay_out
 from probjax.gas.stationary.linearised import stack
 from probjax.gas.stationary.loop_equations import Batch, LoopEquations
 from probjax.gas.stationary.loops import Sweep
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.pipes import Terms
-from probjax.gas.stationary.state import State, Status
 
 _NUMBERS_IN_CACHE = 12_000  # In one array of a block, so that a step's arrays fit a core's cache.
 _BLOCKS = (16, 1024)  # A smaller block wastes the vector units, and a larger one gains nothing.

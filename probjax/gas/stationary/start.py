@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from jax import Array
 from scipy.sparse.linalg import splu
 
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.stationary.jacobian import Jacobian
 from probjax.gas.stationary.loops import Loops
-from probjax.gas.stationary.operators import Operator
 
 _STEPS = 60
 _MOST_INVERTED = 64  # Up to so many loops, a dense inverse is quicker than an elimination.

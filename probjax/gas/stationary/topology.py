@@ -8,8 +8,8 @@ from itertools import pairwise
 import networkx as nx
 import numpy as np
 
+from probjax.gas.edges import Edge, tied_points
 from probjax.gas.network import Network
-from probjax.gas.stationary.edges import Edge, tied_points
 
 Cycle = dict[int, int]  # Edges, each with +1 or -1 for the direction in which it is passed.
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from probjax.errors import listed
 from probjax.gas.compressibility import law_warnings
+from probjax.gas.state import Status
 from probjax.gas.stationary.simulator import Simulator
-from probjax.gas.stationary.state import Status
 from probjax.gas.transient.grid import Grid, has_volume
 from probjax.gas.transient.trajectory import Trajectory
 

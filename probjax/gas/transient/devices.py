@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from probjax.gas import laws
-from probjax.gas.stationary.devices import LIMITING, _end_of_curve
-from probjax.gas.stationary.edges import Edge
-from probjax.gas.stationary.pipes import Pipes
-from probjax.gas.stationary.scales import Scales, rounding
-from probjax.gas.stationary.state import Mode
+from probjax.gas.edges import Edge
+from probjax.gas.pipes import Pipes
+from probjax.gas.scales import Scales, rounding
+from probjax.gas.state import Mode
+from probjax.gas.stationary.devices import LIMITING, end_of_curve
 
 
 class Device(NamedTuple):
@@ -178,7 +178,7 @@ class Pump(Booster):
         volume = laws.volume_flow(
             self.pipes.gas, jnp.maximum(at.flow, 0), inlet, self.pipes.z(inlet)
         )
-        volume = jnp.minimum(volume, self.column(_end_of_curve, volume))
+        volume = jnp.minimum(volume, self.column(end_of_curve, volume))
         lift = jnp.zeros_like(volume)
         for power in reversed(range(max(len(each.edge.arc.lift) for each in self.devices))):
             term = self.column(lambda edge, i=power: sum(edge.arc.lift[i : i + 1]), volume)

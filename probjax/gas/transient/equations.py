@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 
 from probjax.gas import laws
-from probjax.gas.stationary.kernels import take_rows
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.pipes import Terms
-from probjax.gas.stationary.scales import Scales, rounding
+from probjax.gas.pipes import Terms
+from probjax.gas.scales import Scales, rounding
+from probjax.gas.sparse.kernels import take_rows
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.transient.devices import Devices, Reading
 from probjax.gas.transient.grid import Grid
 from probjax.gas.transient.matrix import Matrix

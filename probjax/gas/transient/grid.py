@@ -15,11 +15,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from probjax.errors import InputError
+from probjax.gas.edges import Edge, edges_of
 from probjax.gas.elements import Arc
 from probjax.gas.network import Network, Operation
-from probjax.gas.stationary.edges import Edge, edges_of
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.pipes import Pipes
+from probjax.gas.pipes import Pipes
+from probjax.gas.sparse.matrices import selection
 from probjax.gas.transient.devices import KINDS, Device
 
 _PASCAL = 1e5  # In a bar.

@@ -4,9 +4,9 @@ import networkx as nx
 import numpy as np
 from jax import Array
 
-from probjax.gas.stationary.elimination import Elimination
-from probjax.gas.stationary.matrices import matrix, selection
-from probjax.gas.stationary.operators import Operator
+from probjax.gas.sparse.elimination import Elimination
+from probjax.gas.sparse.matrices import matrix, selection
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.transient.devices import stacked
 
 

@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from jax import Array
 
 from probjax.gas import laws
+from probjax.gas.sparse.matrices import matrix, selection
+from probjax.gas.sparse.operators import Operator
+from probjax.gas.state import Mode, Status
 from probjax.gas.stationary.delivery import Stations, steady_load
 from probjax.gas.stationary.devices import LIMITING
-from probjax.gas.stationary.matrices import matrix, selection
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.state import Mode, Status
 from probjax.gas.transient.grid import Grid
 
 _TONNE = 1000.0

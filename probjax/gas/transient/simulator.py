@@ -12,7 +12,7 @@ from jax import Array
 from probjax.errors import InputError, unknown
 from probjax.gas.stationary.simulator import Simulator
 from probjax.gas.transient.advice import run_warnings
-from probjax.gas.transient.model import Inputs, Model
+from probjax.gas.transient.solver import Inputs, TransientSolver
 from probjax.gas.transient.trajectory import Snapshot, Trajectory
 
 Values = Any  # An array, or a dictionary by name.
@@ -45,7 +45,7 @@ class Transient(eqx.Module):
     """
 
     stationary: Simulator
-    _model: Model = eqx.field(static=True, repr=False)
+    _solver: TransientSolver = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -67,7 +67,7 @@ class Transient(eqx.Module):
         if (times[-1] - times[0]) * 3600 / step > _MOST_STEPS:
             raise InputError(f"A step of {step:g} would take too long. Give it in seconds.")
         self.stationary = stationary
-        self._model = Model(stationary, times, step, cell_length, tolerance)
+        self._solver = TransientSolver(stationary, times, step, cell_length, tolerance)
 
     def __call__(
         self,
@@ -113,38 +113,38 @@ class Transient(eqx.Module):
         ]
         if start is not None:
             self._check_start(start)
-        return self._model.simulate(Inputs._make(inputs), start)
+        return self._solver.simulate(Inputs._make(inputs), start)
 
     def __hash__(self) -> int:
-        return hash(self._model)  # Arrays have no hash, and `jax.jit(transient)` needs one.
+        return hash(self._solver)  # Arrays have no hash, and `jax.jit(transient)` needs one.
 
     @property
     def hours(self) -> np.ndarray:
-        return self._model.stepper.hours.copy()
+        return self._solver.stepper.hours.copy()
 
     @property
     def steps(self) -> int:
-        return self._model.stepper.steps * (len(self.hours) - 1)
+        return self._solver.stepper.steps * (len(self.hours) - 1)
 
     @property
     def cells(self) -> int:
-        return self._model.grid.cells
+        return self._solver.grid.cells
 
     def save(self, run: Trajectory) -> dict[str, Any]:
         """The last instant of a run as plain data by name, ready for JSON. Not for `jit`."""
-        return self._model.starts.save(run)
+        return self._solver.starts.save(run)
 
     def restore(self, saved: Mapping[str, Any]) -> Snapshot:
         """A `start` from what `save` gave, on this grid or another. Not for `jit`."""
         settings = [getattr(self.stationary, what) for what in list(_ORDERS)[1:]]
-        return self._model.starts.restore(saved, jnp.concatenate(settings))
+        return self._solver.starts.restore(saved, jnp.concatenate(settings))
 
     def warnings(self, run: Trajectory) -> list[str]:
         """What a user should know about a run, or a batch of them. Not for `jit`."""
-        return run_warnings(self.stationary, self._model.grid, self.hours, run)
+        return run_warnings(self.stationary, self._solver.grid, self.hours, run)
 
     def _check_start(self, start: Any) -> None:
-        grid = self._model.grid
+        grid = self._solver.grid
         if not isinstance(start, Snapshot):
             raise InputError(
                 f"start is a {type(start).__name__}. Give a run's `final`, or `restore(saved)`."

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from probjax.errors import InputError, listed
-from probjax.gas.stationary.matrices import matrix, selection
-from probjax.gas.stationary.operators import Operator
+from probjax.gas.sparse.matrices import matrix, selection
+from probjax.gas.sparse.operators import Operator
 from probjax.gas.transient.equations import Unknowns
 from probjax.gas.transient.stepping import Stepper
 from probjax.gas.transient.trajectory import Snapshot, Trajectory

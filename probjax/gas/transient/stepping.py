@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.operators import Operator
-from probjax.gas.stationary.pipes import Terms
-from probjax.gas.stationary.state import Status
+from probjax.gas.pipes import Terms
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
+from probjax.gas.state import Status
 from probjax.gas.transient import newton
 from probjax.gas.transient.equations import Equations, Stage, Unknowns
 from probjax.gas.transient.readings import Instant, Readings

@@ -4,7 +4,7 @@ import equinox as eqx
 from jax import Array
 from jaxtyping import Float
 
-from probjax.gas.stationary.state import State
+from probjax.gas.state import State
 
 
 class Snapshot(eqx.Module):

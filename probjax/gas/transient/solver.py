@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.gas.stationary.columns import columnwise
+from probjax.gas.sparse.columns import columnwise
+from probjax.gas.sparse.matrices import selection
+from probjax.gas.sparse.operators import Operator
+from probjax.gas.state import Status
 from probjax.gas.stationary.inputs import HUGE
 from probjax.gas.stationary.inputs import Inputs as StationaryInputs
-from probjax.gas.stationary.matrices import selection
-from probjax.gas.stationary.operators import Operator
 from probjax.gas.stationary.simulator import Simulator
-from probjax.gas.stationary.state import Status
 from probjax.gas.transient.blocks import in_blocks
 from probjax.gas.transient.equations import Equations
 from probjax.gas.transient.grid import Grid
@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
         return jnp.concatenate(self[1:5], axis=-1)
 
 
-class Model:
+class TransientSolver:
     """A stationary simulator's network on a grid in space and time."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Model:
         self.block = int(np.clip(2 ** round(np.log2(_NUMBERS_IN_CACHE / grid.points)), *_BLOCKS))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, self._arguments
+        return TransientSolver, self._arguments
 
     @cached_property
     def simulate(self) -> Callable[[Inputs, Snapshot | None], Trajectory]:

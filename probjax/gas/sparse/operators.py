@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from probjax.gas.stationary.kernels import Plan, dense, plan
+from probjax.gas.sparse.kernels import Plan, dense, plan
 from probjax.unstable import linear_primitive
 
 _SMALL = 16_384  # Entries up to which a product is multiplied out: one kernel, but a fuller one.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from probjax.gas.stationary.kernels import take_rows
+from probjax.gas.sparse.kernels import take_rows
 from probjax.unstable import unfused
 
 _ZERO, _ONE = 0, 1

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from probjax.gas.stationary.matrices import matrix, selection
+from probjax.gas.sparse.matrices import matrix, selection
 from probjax.unstable import unfused
 
 # Costs, in units of one gathered number.

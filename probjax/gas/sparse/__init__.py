@@ -1,0 +1,1 @@
+"""Sparse linear algebra on batches of samples, with the samples on the last axis."""
