@@ -25,6 +25,7 @@ from probjax.optimize.flat_problem import FlatProblem
 from probjax.optimize.rows import Chance, Flat, Reading
 from probjax.optimize.search import Search, select
 from probjax.optimize.solution import IMPRECISE, INFEASIBLE, OPTIMAL, STALLED, UNBOUNDED
+from probjax.uncertainty.distribution import has_atoms
 from probjax.uncertainty.points import Points
 
 # The promise, as shares of the allowed risk, and the standard errors kept from its ends.
@@ -80,7 +81,13 @@ def solve(
         search = restarts.solve(prepared, start, last.search)
 
         x = problem.unflatten(search.point.x)
-        each = zip(problem.chances, terms, search.point.readings, strict=True)
+        pulls = problem.by_constraint(search.plan.multipliers > 0)
+        binds = [
+            own[: each.results].any()
+            for own, each in zip(pulls, problem.constraints, strict=True)
+            if isinstance(each, Chance)
+        ]
+        each = zip(problem.chances, terms, search.point.readings, binds, strict=True)
         findings = [_finding(*parts, x, last.number, measuring) for parts in each]
         verdicts = jax.tree.map(lambda *flags: jnp.stack(flags), *findings)
         # Samples that do not suit the decision may well be why a search failed.
@@ -143,7 +150,13 @@ def _chains(chance: Chance, reading: Reading, x: PyTree, thinning: int = 1) -> C
 
 
 def _finding(
-    chance: Chance, terms: Terms, reading: Reading, x: PyTree, number: Array, key: PRNGKeyArray
+    chance: Chance,
+    terms: Terms,
+    reading: Reading,
+    binds: Array,
+    x: PyTree,
+    number: Array,
+    key: PRNGKeyArray,
 ) -> _Finding:
     """Risks are shares of the allowed one here."""
     # An atom, or a constraint that does not bind, leaves a part of the allowance unused.
@@ -153,6 +166,10 @@ def _finding(
         risk, error = _counted_risk(chance, reading.calibration.spread, x, key)
     else:
         risk, error = _rare_risk(chance, _chains(chance, reading, x), has_slack, key)
+        # Weighted samples that repeat look like an atom, and excuse nothing.
+        if not has_atoms(chance.draws.event.distribution):
+            is_short = chance.is_rare & binds
+            used, has_slack = jnp.where(is_short, 1, used), has_slack & ~is_short
 
     # A precise measurement is held closer to 1 than the promise needs, as slack costs money.
     most = jnp.minimum(_MOST_RISK - _ERRORS * error, 1.01 + 3 * error)

@@ -15,7 +15,7 @@ from tests.cases import KEY, below, itself, sample_itself
 @pytest.mark.heavy
 @pytest.mark.parametrize(
     ("family", "level"),
-    [("sum", 1 - 1e-6), ("each", 0.99), ("each", 0.999), ("squares", 0.5), ("jump", 1 - 1e-6)],
+    [("sum", 1 - 1e-6), ("each", 0.99), ("each", 0.999), ("squares", 0.5)],
 )
 def test_thirty_variables_get_the_risk_that_a_traced_level_allows(family, level):
     solution = families.solve(family, 30, level, KEY)
@@ -25,6 +25,14 @@ def test_thirty_variables_get_the_risk_that_a_traced_level_allows(family, level)
     if family == "sum":
         assert x.mean() == pytest.approx(1.7846, rel=3e-3)
         np.testing.assert_allclose(x, 1.7846, rtol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_rare_outage_decides_the_optimum():
+    solution = families.solve("jump", 2, 1 - 1e-6, KEY)
+    assert solution.status == "optimal"
+    assert 0.85e-6 <= families.risk("jump", 1 - 1e-6, np.asarray(solution.x)) <= 1.07e-6
 
 
 @pytest.mark.slow
