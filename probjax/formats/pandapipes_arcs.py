@@ -77,7 +77,7 @@ class Arcs:
     temperature: float
     arcs: list[Arc] = field(default_factory=list)
     closed: list[str] = field(default_factory=list)
-    raised: list[str] = field(default_factory=list)  # Machines whose ends differ in height.
+    raised: list[str] = field(default_factory=list)  # Compressors whose ends differ in height.
     ratio: dict[str, float] = field(default_factory=dict)
     outlet_pressure: dict[str, float] = field(default_factory=dict)
     flow: dict[str, float] = field(default_factory=dict)
@@ -90,10 +90,16 @@ class Arcs:
             if details["kind"] == "valve":
                 details |= {"kind": "pipe", "resistance": 0.0}
             elif branch.is_open:
-                outlet = self.nodes[name] = Node(f"{name} outlet", height=start.height)
+                height = start.height
+                if details["kind"] == "pump":  # Halfway up, the gas has pandapipes' mean density.
+                    height = (start.height + end.height) / 2
+                    inlet = self.nodes[f"{name} inlet"] = Node(f"{name} inlet", height=height)
+                    self.arcs.append(Arc(f"{name} feed", start.name, inlet.name, resistance=0.0))
+                    start = inlet
+                outlet = self.nodes[name] = Node(f"{name} outlet", height=height)
                 self.arcs.append(Arc(f"{name} riser", outlet.name, end.name, resistance=0.0))
                 end = outlet
-                self.raised += [name] if details["kind"] != "control_valve" else []
+                self.raised += [name] if details["kind"] == "compressor" else []
         self.arcs.append(Arc(name, start.name, end.name, **details))
         self.closed += [] if branch.is_open else [name]
 

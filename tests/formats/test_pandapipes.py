@@ -77,7 +77,9 @@ def test_every_gas_network_that_pandapipes_ships():
     networks = [read_pandapipes(path) for path in paths]
     for path, ours in zip(paths, solved_by_us(networks), strict=True):
         theirs = solved_by_pandapipes(pp.from_json(str(path)))
-        assert_allclose(ours, theirs[~np.isnan(theirs)], 0, 1e-3, err_msg=path.stem)
+        theirs = theirs[~np.isnan(theirs)]
+        # The nodes that the reader adds round a machine come after the junctions.
+        assert_allclose(ours[: len(theirs)], theirs, 0, 1e-3, err_msg=path.stem)
 
 
 def test_columns_that_change_pandapipes_result():
@@ -121,7 +123,7 @@ def test_a_hilly_network_with_uneven_temperatures():
     pp.create_heat_exchanger(net, 4, 5, 0.0, 50.0, loss_coefficient=30)
     pp.create_flow_control(net, 6, 1, 0.03)
     pp.create_sinks(net, [3, 6], [0.6, 0.08])
-    with pytest.warns(UserWarning, match="'compressor_0', 'pump_0' differ in height"):
+    with pytest.warns(UserWarning, match="of 'compressor_0' differ in height"):
         (ours,) = solved_by_us([read_pandapipes(net)])
     assert_allclose(ours[:7], solved_by_pandapipes(net), 0, 3e-3)
 
