@@ -29,6 +29,7 @@ def run_together(*argument_lists):
             each.kill()
 
 
+@pytest.mark.slow
 def test_three_devices_and_two_processes_give_the_answer_of_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -8,6 +8,7 @@ import probjax as pj
 from tests.cases import KEY, below, central_difference, least_inlet, one_pipe
 
 
+@pytest.mark.slow
 def test_the_optimum_moves_with_the_level_and_the_model():
     def inlet(level, mean):
         return pj.minimize(

@@ -75,6 +75,7 @@ def test_an_injections_risk_where_and_when(study):
     np.testing.assert_allclose(result.limits[0].risk_by_hour, by_hour, atol=0.03)
 
 
+@pytest.mark.slow
 def test_boosters_in_net1_confirmed_by_epanet(shared, tmp_path):
     study = Study(shared / "studies/net1-boosters.toml")
     result = study.run(audit=False)
