@@ -78,7 +78,9 @@ def _study(name: str, text: str, network: Path, target: float | None = None) -> 
     text = with_paths(text, network)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "study.toml").write_text(text, encoding="utf-8")
-        row, result = _command(f"probjax run, {name}", ["run", f"{folder}/study.toml"], target)
+        row, result = _command(
+            f"probjax run, {name}", ["run", f"{folder}/study.toml", "--no-audit"], target
+        )
     row.details["verified"] = verified = result["verified"]["value"]
     if result["decision"]:
         check_agreement(verified, 0.9, 0.01, name)

@@ -4,6 +4,7 @@ It is a least-squares fit of the amounts by which limits are broken, at the nomi
 busy and a quiet day. It is local, and tries only a few lineups of valves and stations.
 """
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,6 +34,8 @@ _COST_OF_WORK = 1e-4
 # Each lineup compiles a simulator of its own.
 _MOST_LINEUPS, _MOST_STEPS = 3, 60
 _AT_REST = 2e-3
+# Nodes times variables. Beyond this a step takes many seconds, so stations stay at their starts.
+_MOST_WORK = 100_000
 
 
 class OperatingPoint(NamedTuple):
@@ -71,9 +74,18 @@ def find_operating_point(
             break
         # Of two that are as good, the later has fewer stations at work.
         best = found if found.breach <= best.breach * 1.001 + 1e-12 else best
+        if _is_too_large(network, lineup):
+            if best.conflicts:
+                message = "The network is too large to search its stations; one setting was tried."
+                warnings.warn(message, stacklevel=2)
+            break
         unwanted += _wrong_way(found)
         bypassed += _of_no_use(found)
     return best
+
+
+def _is_too_large(network: Network, lineup: Lineup) -> bool:
+    return len(network.nodes) * len(lineup.variables) > _MOST_WORK
 
 
 def _wrong_way(point: OperatingPoint) -> list[str]:
@@ -94,6 +106,11 @@ def _fit(
 ) -> OperatingPoint:
     usual, (closed, variables) = network.operation, lineup
     given = {kind: dict(getattr(usual, kind, {})) for kind in UNITS}
+    chosen: Settings = {kind: {} for kind in OPERATED}
+    if _is_too_large(network, lineup):
+        for each in variables:
+            given[each.kind][each.target] = chosen[each.kind][each.target] = round(each.start, 5)
+        variables = [each for each in variables if each.kind == "pressure"]
     operated = Operated(given, variables, (*usual.closed, *closed), with_losses=True, **laws)
     # Regulators hold whatever it takes here, so that one that cannot has a breach with a slope.
     first = operating(operated.at_start)
@@ -122,7 +139,8 @@ def _fit(
             last[x.tobytes()] = outputs.reshape(len(moves), len(_DAYS), -1), state
         return last[x.tobytes()]
 
-    typical = [np.abs(network.load).sum() / 2 if o.unit == "kg/s" else 1.0 for o in limits.outputs]
+    throughput = np.abs(network.load).sum() / 2 or 1.0
+    typical = [throughput if output.unit == "kg/s" else 1.0 for output in limits.outputs]
 
     def breaches(outputs: np.ndarray, aim: float) -> np.ndarray:
         shares = [
@@ -153,14 +171,12 @@ def _fit(
                 slopes,  # pyright: ignore[reportArgumentType]
                 (low, np.maximum(high, low + 1e-9)),
                 x_scale=high,  # pyright: ignore[reportArgumentType]
-                tr_solver="lsmr",
                 max_nfev=_MOST_STEPS,
                 args=(weights,),
             ).x
             x = np.clip(x.round(5), low, high)
     outputs, states = around(x)
     broken = breaches(outputs[0], 0.0)
-    chosen: Settings = {kind: {} for kind in OPERATED}
     for variable, value in zip(variables, x.tolist(), strict=True):
         chosen[variable.kind][variable.target] = value
     return OperatingPoint(
