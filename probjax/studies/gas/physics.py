@@ -36,6 +36,8 @@ _SAMPLE_COUNTS = ((300, 2**16, 200_000), (2000, 2**13, 50_000), (np.inf, 2**11, 
 # A search for each day audits a day-ahead decision, and a record seldom tells more than these.
 _DAY_AHEAD_SAMPLES = 2**12
 _POINTS_ON_MAP = 400
+# In one dense mesh, the code to compile grows faster than the loops.
+_MANY_LOOPS = 3000
 _AUDITS = (equipment, friction, real_gas, later_days)
 _UNITS = {"pressure": "bar", "flow": "kg/s", "supply": "kg/s", "power": "MW", "velocity": "m/s"}
 
@@ -68,6 +70,7 @@ class GasPhysics(Physics):
         self.network = study.source.once(
             table.fingerprint(network.KEYS), partial(network.read_network, table, encoding)
         )
+        _warn_of_many_loops(self.network)
         self.operated = settings.read_operation(study, table, limited, self.network)
         self.variables = self.operated.variables
         self.sampled = SampledNetwork(table, uncertain, self.network, self.operated, encoding)
@@ -196,3 +199,12 @@ class GasPhysics(Physics):
         has_loads = self.sampled.loads.record or any(map(start.get, settings.LOADS))
         if not (has_loads or self.network.load.any()):
             warnings.warn("All loads are zero. Give a `nomination`, or [gas.load].", stacklevel=3)
+
+
+def _warn_of_many_loops(grid: gas.Network) -> None:
+    if (loops := len(grid.arcs) - len(grid.nodes) + 1) > _MANY_LOOPS:
+        warnings.warn(
+            f"The network has {loops:,} loops. If they form one dense mesh, compiling may take "
+            "many minutes and over 10 GB. Leave out the smallest pipes, or study one district.",
+            stacklevel=3,
+        )
