@@ -2,6 +2,7 @@
 
 import shutil
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,10 +10,11 @@ import pytest
 from scipy import stats
 
 from probjax.errors import InputError
-from probjax.studies import Study
+from probjax.studies import Study, read_result
 from probjax.studies.reading.section import Section, Source
 from probjax.studies.starter import write_starter
 from probjax.studies.water.demand import Demand
+from probjax.studies.water.run_counts import RunCounts
 from tests.studies.water_studies import BOOSTER, MAIN, water_study
 from tests.water.networks import CASES, TOWN, epanet_quality, town
 from tests.water.replay import extremes_in_epanet
@@ -124,15 +126,18 @@ SPREAD = np.log1p(0.09) ** 0.5
 
 
 @slow
-def test_a_dose_for_random_demand_is_verified_on_fresh_demands(study):
+def test_a_dose_for_random_demand_is_verified_on_fresh_demands(study, tmp_path):
     """With the demand factor f, the house gets exp(−0.3/f) + dose·exp(−0.15/f)."""
     dosed = study(RANDOM_DEMAND + "[limits]\nmin = 0.9\nfrom_hour = 8\n" + BOOSTER)
     result = dosed.run(audit=False)
     factors = np.exp(SPREAD * (stats.norm.ppf(np.arange(0.5, 4000) / 4000) - SPREAD / 2))
     truth = np.mean(np.exp(-0.3 / factors) + result.objective * np.exp(-0.15 / factors) >= 0.9)
-    assert result.verified.samples == 200
+    assert result.verified.samples == 250
     assert result.verified.lower < truth < result.verified.upper
-    assert truth == pytest.approx(0.9, abs=0.05)
+    assert 0.88 < truth < 0.95
+    assert [(each.name, each.share, each.shift) for each in result.drivers] == [("demand", 1, None)]
+    result.save(tmp_path / "result.json")
+    assert read_result(tmp_path / "result.json").drivers == result.drivers
 
 
 @slow
@@ -150,6 +155,18 @@ def test_the_interval_covers_plain_epanet_runs(study, tmp_path):
     assert 0.2 < truth < 0.8
     assert sum(each.lower <= truth <= each.upper for each in counts) >= 3
     assert len({each.value for each in counts}) > 1
+
+
+@pytest.mark.parametrize("variables", [1, 4, 12])
+@pytest.mark.parametrize("level", [0.9, 0.99])
+def test_a_search_leaves_room_for_fitting_its_scenarios(level, variables):
+    """An optimum that fails on k of n scenarios, and rests on d, has a risk of Beta(k + d, ...)."""
+    random = SimpleNamespace(is_drawn=True, demand=SimpleNamespace(is_fresh=True, scenarios=None))
+    counts = RunCounts(random, level, variables)
+    on_edge = counts.allowance * (1 - level) * counts.search + variables
+    risk = stats.beta(on_edge, counts.search - on_edge + 1)
+    assert 0.65 < risk.cdf(1 - level) < 0.8
+    assert risk.ppf(0.975) < 1.3 * (1 - level)
 
 
 def test_format_1_warns_of_its_few_scenarios(study):

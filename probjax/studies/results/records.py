@@ -188,12 +188,12 @@ class Driver:
 
     Attributes:
         share: Of the margin that these samples lose, the part that this input takes.
-        shift: How far above its mean it lies there, in standard deviations.
+        shift: How far above its mean it lies there, in standard deviations. A scenario has none.
     """
 
     name: str
     share: float
-    shift: float
+    shift: float | None
 
 
 @dataclass(frozen=True)

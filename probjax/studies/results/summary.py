@@ -187,8 +187,8 @@ def _detail(value: Any) -> str:
 
 def drivers(result: RunRecord, most: int) -> Table:
     rows = [
-        (driver.name, _share(driver.share), f"{driver.shift:+.2f} std")
-        for driver in result.drivers[:most]
+        (each.name, _share(each.share), "" if each.shift is None else f"{each.shift:+.2f} std")
+        for each in result.drivers[:most]
     ]
     return Table(("What drives the risk", "share", "in the worst samples"), rows, "<>>")
 

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -27,14 +27,11 @@ from probjax.studies.water.outputs import (
     extremes,
     share_outside,
 )
+from probjax.studies.water.run_counts import RunCounts
 from probjax.studies.water.runs import Runs, Table
 from probjax.studies.water.search import search_all_times
 from probjax.studies.water.thinning import by_demand, candidates, stacked
 
-# Where each sample is a run: so many are expected to fail in the search, and in the verification,
-# whose interval then reaches about half the risk to either side. Runs on given flows are cheaper.
-_FAILING_IN_SEARCH, _FAILING_IN_VERIFICATION, _MORE_ON_GIVEN_FLOWS = 15, 20, 4
-_USUAL_RISK = 0.05
 # Probes for the worst steps of an hour: their number, and how far they are spread.
 _PROBES, _PROBE_SPREAD = 32, 1.5
 # A count computes about so many values by default, on at least so many samples.
@@ -55,7 +52,7 @@ class Questions:
         self._runs, self._limits, self._settings = runs, limits, settings
         self._course, self._uncertainty = runs.course, runs.uncertainty
         self._start = np.array([variable.start for variable in runs.dosing.variables])
-        self._risk = _USUAL_RISK if settings.level is None else 1 - settings.level
+        self._counts = RunCounts(runs.uncertainty, settings.level, self._start.size)
         # Without a limit at each moment, a gap between two fronts does no harm.
         guards = self._course.at_all_times and not limits.demand_share and self._start.size
         self._columns = runs.dosing.columns(self._course.step if guards else None)
@@ -70,7 +67,13 @@ class Questions:
         if is_plain and self._uncertainty.is_affine:
             question = self._asked(self._whole(tables), len(tables))
             at = self.at if self._uncertainty.is_drawn else None
-            return replace(question, objective=dosing.objective(costs), at=at)
+            allowance = self._counts.allowance
+            return replace(
+                question,
+                objective=dosing.objective(costs),
+                search=(lambda solve, box: solve(question.event, box, allowance)) if at else None,
+                at=at,
+            )
         return replace(
             self.deferred(),
             objective=dosing.objective(costs),
@@ -93,14 +96,14 @@ class Questions:
                 outputs = whole()
             return outputs(x, sample)
 
-        question = self._asked(simulate, self._search_runs, whole=not self._uncertainty.is_affine)
+        question = self._asked(simulate, self._counts.search, not self._uncertainty.is_affine)
         return replace(question, at=lambda x: self.at(x, share))
 
     def at(self, x: np.ndarray, share: float = 1.0, searched: Iterable[Table] = ()) -> Question:
         """For counting one decision, on fresh runs where they are drawn."""
         uncertainty, limits, seed = self._uncertainty, self._limits, self._settings.seed
         x, count = np.asarray(x, float), self._settings.verify
-        count = min(count or self._runs_for(_FAILING_IN_VERIFICATION), MOST_SCENARIOS)
+        count = min(count or self._counts.verification, MOST_SCENARIOS)
         count = max(math.ceil(share * count), min(count, 32))
         if searched and not uncertainty.is_drawn and len(self._columns.sources) == x.size:
             tables = (_given(table, x) for table in searched)
@@ -128,30 +131,21 @@ class Questions:
         is_linear = isinstance(simulate, Responses) and len(inputs) == self._uncertainty.free
         event = limits.event(simulate, distribution, at_all_times, 1 if is_linear else None)
         hours = None if limits.demand_share else self._course.watched.tolist()
-        question = Question(event, limits.outputs(at_all_times), inputs, hours, samples=8192)
+        outputs, scenario = limits.outputs(at_all_times), self._uncertainty.in_scenarios
+        scenario = scenario if None in inputs else None
+        question = Question(event, outputs, inputs, hours, samples=8192, scenario=scenario)
         if not (at_all_times or limits.demand_share):
             return question
         values = _ROWS_COUNTED if hours is None else len(hours) * len(question.outputs)
         affordable = int(round(_VALUES_COUNTED / values, -3))
         return replace(question, verify=min(max(affordable, _FEWEST_COUNTED), question.verify))
 
-    def _runs_for(self, failing: int) -> int:
-        more = 1 if self._uncertainty.demand.is_fresh else _MORE_ON_GIVEN_FLOWS
-        return min(round(more * failing / min(self._risk, 0.1)), MOST_SCENARIOS)
-
-    @cached_property
-    def _search_runs(self) -> int:
-        demand = self._uncertainty.demand
-        if not self._uncertainty.is_drawn:
-            return len(demand.fixed(0, 1))
-        return (demand.is_fresh and demand.scenarios) or self._runs_for(_FAILING_IN_SEARCH)
-
     @cached_property
     def _tables_at_start(self) -> list[Table]:
         return self._tables(self._start)
 
     def _tables(self, x: np.ndarray, plain: bool = False) -> list[Table]:
-        count, seed = self._search_runs, self._settings.seed
+        count, seed = self._counts.search, self._settings.seed
         scenarios = self._uncertainty.scenarios(seed, self._course.end, count, fresh=False)
         columns = self._runs.dosing.columns() if plain else self._columns
         return list(self._runs.tables(scenarios, x, columns, count))
@@ -205,6 +199,7 @@ class Questions:
         return simulate
 
     def _search(self, solve: Solve, box: Box, costs: np.ndarray) -> Solution:
+        solve = partial(solve, allowance=self._counts.allowance)
         solution = self._solve_on_tangents(solve, box, costs)
         if str(solution.status) == "infeasible" and not self._limits.demand_share:
             warnings.warn(
@@ -242,7 +237,8 @@ class Questions:
         def event(working: np.ndarray) -> Event:
             return Event(self._responses(working), distribution, 0.0, over_time=limits.over_time)
 
-        count = max(min(math.ceil(400 / self._risk), 2**16) // len(tables), 16)
+        risk = self._counts.risk * self._counts.allowance
+        count = max(min(math.ceil(400 / risk), 2**16) // len(tables), 16)
         return search_all_times(
             solve,
             box,
@@ -251,7 +247,7 @@ class Questions:
             sides=limits.sides,
             probes=uncertainty.probes(self._runs.bases, count),
             costs=costs,
-            risk=self._risk,
+            risk=risk,
             jointly=limits.over_time == "always",
             event=event,
         )

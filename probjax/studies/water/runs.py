@@ -1,6 +1,5 @@
 """One run for each scenario, kept as a table of how the watched nodes respond."""
 
-import os
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -13,6 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from probjax.formats.epanet import EpanetFile
+from probjax.hardware import cores
 from probjax.studies.water.course import Course
 from probjax.studies.water.dosing import Columns, Dosing
 from probjax.studies.water.uncertainty import Scenario, Uncertainty
@@ -120,7 +120,7 @@ class Runs:
 
     def _with_flows(self, scenarios: Iterable[Scenario]) -> Iterator[tuple[Scenario, Network]]:
         """The engine works on all cores, a few scenarios ahead. Equal demands share a network."""
-        threads, pending = os.cpu_count() or 1, iter(scenarios)
+        threads, pending = cores(), iter(scenarios)
         is_fresh, seen, count = self.uncertainty.demand.is_fresh, Counter(), 0
         known: dict[int, tuple[Network, dict[str, float]]] = {}
 

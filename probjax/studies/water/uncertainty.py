@@ -111,6 +111,16 @@ class Uncertainty:
             names["source"] = [f"source.{source.node}" for source in self._supplies]
         return Independent(parts), [name for part in sorted(parts) for name in names[part]]
 
+    @property
+    def in_scenarios(self) -> str | None:
+        """What differs from one run to the next, in words."""
+        varies = {
+            "demand": self.demand.is_uncertain,
+            "decay": self.is_drawn and self.decay_std,
+            "sources": self.source_std and not self.free,
+        }
+        return " and ".join(name for name, does in varies.items() if does) or None
+
     def each_run_once(self, seed: int, runs: int) -> dict[str, np.ndarray]:
         """Independent samples of `distribution`, where the runs are fresh."""
         rows = {"scenario": np.arange(runs, dtype=float)[:, None]}
