@@ -37,9 +37,13 @@ class Focus(NamedTuple):
         normals = (
             centre + points[:-1] - 2 * mirror * jnp.sum(mirror * points[:-1], 0, keepdims=True)
         )
+        return normals, self.weights(normals)
+
+    def weights(self, normals: Float[Array, "dimension block"]) -> Float[Array, " block"]:
+        """The true density over the mixture's."""
         offsets = jnp.log(self.shares) - jnp.sum(self.centres**2, axis=1) / 2
         exponents = jnp.matmul(self.centres, normals, precision="highest") + offsets[:, None]
-        return normals, jnp.exp(-logsumexp(exponents, axis=0))
+        return jnp.exp(-logsumexp(exponents, axis=0))
 
     def _mirrors(self) -> Float[Array, "centres dimension"]:
         """Reflections that lay the first axis along each centre, where Sobol points are best."""

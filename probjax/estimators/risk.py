@@ -1,11 +1,11 @@
 """The probability of failure from repeated runs of subset simulation, with its error.
 
 A way down that misses a way to fail comes out too low, and never too high. So of the two ways,
-the one counts that proves the greater risk.
+the one counts that proves the greater risk. Aimed samples may take a part of the risk off both.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from probjax.estimators.subsets import Chains, Population
 _FEWEST_FAMILIES = 3.0
 # Of this many runs, each way gets one. The others go to the way that leads.
 _CYCLE = 4
+_SHORTCUT = 2
 
 
 class Risk(NamedTuple):
@@ -43,12 +44,24 @@ class Risk(NamedTuple):
         return end(count, -reach), end(count + 1, reach)
 
 
+class Shortcut(Protocol):
+    """Another way to sample failures, which takes a share of each."""
+
+    def run(self, key: PRNGKeyArray) -> tuple[Population, Array]:
+        """Samples, and the probability that each stands for."""
+        ...
+
+    def left_over(self, population: Population) -> Array:
+        """The share of each sample that it does not take."""
+        ...
+
+
 class Tally(NamedTuple):
-    """Sums over the runs so far: one row for the direct way, and one for the inflated one."""
+    """Sums over the runs so far, in rows for the direct way, the inflated one and a shortcut."""
 
     risks: Risk
     details: PyTree
-    runs: Int[Array, " 2"]
+    runs: Int[Array, " 3"]
 
     @property
     def _means(self) -> Risk:
@@ -57,7 +70,9 @@ class Tally(NamedTuple):
 
     @property
     def _inflated_leads(self) -> Array:
-        direct, inflated = self._means.ends(0.95)[0]
+        # A sample or two may have met a failure by luck, and must prove more.
+        confidence = jnp.where(self._means.families < _FEWEST_FAMILIES, 0.999, 0.95)
+        direct, inflated, _ = self._means.ends(confidence)[0]
         return inflated > direct
 
     @property
@@ -66,11 +81,17 @@ class Tally(NamedTuple):
         return self._inflated_leads[jnp.argmax(self.risk.value)].astype(jnp.int32)
 
     @property
+    def descents(self) -> Int[Array, ""]:
+        return self.runs[:_SHORTCUT].sum()
+
+    @property
     def risk(self) -> Risk:
-        return Risk(*(jnp.where(self._inflated_leads, each[1], each[0]) for each in self._means))
+        leads = self._inflated_leads
+        return Risk(*(jnp.where(leads, each[1], each[0]) + each[_SHORTCUT] for each in self._means))
 
     def mean_details(self) -> PyTree:
-        return jax.tree.map(lambda sums: sums[self.leader] / self.runs[self.leader], self.details)
+        runs, rows = jnp.maximum(self.runs, 1), (self.leader, _SHORTCUT)
+        return jax.tree.map(lambda sums: sum(sums[at] / runs[at] for at in rows), self.details)
 
     def interval(self, confidence: Array, samples_in_run: int) -> tuple[Array, Array]:
         """Where few families failed, or none, it is no narrower than a plain count's."""
@@ -101,6 +122,7 @@ def tally_runs(
     least_probability: Array | float,
     goes_on: Callable[[Tally], Array],
     details: Callable[[Population, Array], PyTree] = lambda population, weights: None,
+    shortcut: Shortcut | None = None,
 ) -> Tally:
     """Run each way once, and then for as long as the tally `goes_on`.
 
@@ -108,21 +130,28 @@ def tally_runs(
     """
     details = jax.jit(details)
 
+    def add(tally: Tally, run: tuple[Array, Population, Array]) -> tuple[Tally, None]:
+        row, samples, weights = run
+        risk = risk_of(chains, samples, weights, jnp.zeros(()))
+        found = Tally(risk, details(samples, weights), jnp.int32(1))
+        return jax.tree.map(lambda sums, term: sums.at[row].add(term), tally, found), None
+
     def add_run(tally: Tally) -> Tally:
-        number, limit = tally.runs.sum(), jnp.zeros(())
-        way = jnp.where(number % _CYCLE < 2, number % _CYCLE, tally.leader)
-        last = chains.descend(jax.random.fold_in(key, number), way == 1, limit, least_probability)
+        number, limit = tally.descents, jnp.zeros(())
+        way = jnp.where(number % _CYCLE < 2, number % _CYCLE, tally.leader).astype(jnp.int32)
+        own_key = jax.random.fold_in(key, number)
+        last = chains.descend(own_key, way == 1, limit, least_probability)
         weights = chains.weights(last, way == 1)
-        found = Tally(
-            risk_of(chains, last, weights, limit),
-            details(last, weights),
-            jnp.ones((), jnp.int32),
-        )
-        return jax.tree.map(lambda sums, term: sums.at[way].add(term), tally, found)
+        if shortcut is None:
+            return add(tally, (way, last, weights))[0]
+        # One loop, so that the details are compiled once.
+        row = jnp.int32(_SHORTCUT)
+        both = (way, last, weights * shortcut.left_over(last)), (row, *shortcut.run(own_key))
+        return jax.lax.scan(add, tally, jax.tree.map(lambda *pair: jnp.stack(pair), *both))[0]
 
     blank = chains.blank()
     results = jax.eval_shape(chains.event.pooled, jnp.zeros(chains.event.groups))
     shapes = Risk(results, results), jax.eval_shape(details, blank, blank.inflations)
-    risks, sums = jax.tree.map(lambda each: jnp.zeros((2, *each.shape), each.dtype), shapes)
-    first = Tally(risks, sums, jnp.zeros(2, jnp.int32))
-    return jax.lax.while_loop(lambda tally: (tally.runs.sum() < 2) | goes_on(tally), add_run, first)
+    risks, sums = jax.tree.map(lambda each: jnp.zeros((3, *each.shape), each.dtype), shapes)
+    first = Tally(risks, sums, jnp.zeros(3, jnp.int32))
+    return jax.lax.while_loop(lambda tally: (tally.descents < 2) | goes_on(tally), add_run, first)

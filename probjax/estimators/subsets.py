@@ -114,6 +114,11 @@ class Chains(eqx.Module):
     def outputs(self, normals: Float[Array, "dimension block"]) -> Outputs:
         return self.event.outputs(self.x, self.event.samples(normals), self.extremes)
 
+    def margins(self, normals: Float[Array, "dimension block"]) -> Float[Array, "group block"]:
+        limits = self.event.limits(self.x, self.extremes)
+        found = smallest_margin(self.outputs(normals), limits, self.spread)
+        return jnp.where(jnp.isnan(found), -jnp.inf, found)
+
     def blank(self) -> Population:
         """A stand-in for the set before the first, which is the whole space."""
         rows = len(jax.eval_shape(lambda: self.blocks.sweep(lambda index, _: (None, index))[1]))
@@ -141,7 +146,6 @@ class Chains(eqx.Module):
         most_inflation = jnp.where(inflated, subset.inflation, 0)
         tuning = moves.tuning(starts, old.stride, most_inflation, is_first)
         steps = CHAIN_LENGTH * self.thinning
-        limits = self.event.limits(self.x, self.extremes)
 
         def inflation_of(states: Array) -> Array:
             return jnp.where(inflated, jnp.abs(states[..., -1, :]), 0)
@@ -152,9 +156,7 @@ class Chains(eqx.Module):
                 noise = moves.noise(words, index + number * count, len(state))
                 new = moves.proposal(state, tuning, noise, number)
                 inflation = inflation_of(new)
-                outputs = self.outputs(moves.inflated(new, inflation))
-                found = smallest_margin(outputs, limits, self.spread)
-                found = jnp.where(jnp.isnan(found), -jnp.inf, found)
+                found = self.margins(moves.inflated(new, inflation))
                 stays = (found.min(axis=0) <= subset.margin) & (inflation <= subset.inflation)
                 state = jnp.where(stays[None], new, state)
                 return (

@@ -16,6 +16,7 @@ from probjax import display
 from probjax.arrays import check_fraction, concrete, float_tree, floats
 from probjax.compiling import compiled
 from probjax.errors import InputError
+from probjax.estimators.aim import aim_for
 from probjax.estimators.blocks import Blocks, Index, Valid, sum_and_stack
 from probjax.estimators.draws import Draws
 from probjax.estimators.event import Event
@@ -119,8 +120,9 @@ def verify(
         samples: How many to count.
         confidence: Of the two-sided interval.
         importance: For failures too rare to count: reach them by subset simulation, which needs
-            no slope. Each factor of 8 in rarity costs about `samples` more simulations. The
-            interval is then approximate; if next to no failure was found, it is a bound.
+            no slope, and sharpen that by importance sampling where there is one. Each factor of
+            8 in rarity costs about `samples` more simulations. The interval is then approximate;
+            if next to no failure was found, it is a bound.
         precision: In place of `samples`: go on, as with `importance`, until the interval reaches
             no further than this share of the probability of failure, on average over its two
             sides. It gives up at 2²⁴ samples.
@@ -185,7 +187,7 @@ def _verify_rare(
     mesh: Mesh | None,
 ) -> tuple[Verification, Array]:
     """Also how many samples each set had, over all runs."""
-    traced, (pilot_key, key) = frozen(TracedEvent(event, x)), jax.random.split(key)
+    traced, (pilot_key, aiming_key, key) = frozen(TracedEvent(event, x)), jax.random.split(key, 3)
     size = affordable_chains(traced)
     runs = max(-(-count // (size * CHAIN_LENGTH)), 2)
     size = max(-(-count // (runs * CHAIN_LENGTH)), 2)
@@ -203,7 +205,7 @@ def _verify_rare(
         return sum_and_stack(weigh_block, blocks)[0]
 
     def goes_on(tally: Tally) -> Array:
-        done = tally.runs.sum()
+        done = tally.descents
         if precision is None:
             return done < runs
         risk, worst = tally.risk.value, jnp.argmax(tally.risk.value)
@@ -211,14 +213,14 @@ def _verify_rare(
         is_precise = (upper - lower)[worst] <= 2 * precision * risk[worst]
         return ~is_precise & (done < jnp.where(risk[worst] > 0, runs, _RUNS_WITHOUT_FAILURE))
 
-    tally = tally_runs(chains, key, _NEGLIGIBLE, goes_on, causes)
+    tally = tally_runs(chains, key, _NEGLIGIBLE, goes_on, causes, aim_for(chains, aiming_key))
     least, most = tally.interval(confidence, chains.samples)
     value, lower, upper = (
         traced.result(1 - risk) for risk in (tally.risk.value.clip(0, 1), most, least)
     )
     undefined, sides = tally.mean_details()
     below, above = sides.reshape(2, *traced.simulate.shape)
-    drawn = tally.runs.sum() * chains.samples
+    drawn = tally.descents * chains.samples
     undefined = jnp.ceil(undefined * (count if precision is None else drawn)).astype(jnp.int32)
     return Verification(
         value, lower, upper, count, undefined, below, above, None, traced.names

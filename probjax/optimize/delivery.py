@@ -235,7 +235,7 @@ def _rare_risk(
             risk + 5 * error < jnp.where(has_slack, 0.8, 1 / _VERY_STALE)
         )
         is_precise = error <= wanted * jnp.maximum(risk, 1)
-        return ~(is_plain | is_precise) & (tally.runs.sum() < _MOST_RUNS)
+        return ~(is_plain | is_precise) & (tally.descents < _MOST_RUNS)
 
     risk, error = _worst(tally_runs(chains, key, 1e-3 * allowed, goes_on).risk, allowed)
     # The level itself is only known to its rounding, which in float32 is 3e-8.

@@ -22,13 +22,12 @@ def test_rare_failures_with_several_causes_have_an_honest_error():
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_weighted_verification_covers_the_truth_and_names_the_causes():
-    """At the size for which the manual bounds the lean to the safe side by a tenth."""
-    keys, event = jax.random.split(KEY, 150), below(5)
-    checks = jax.vmap(lambda key: pj.verify(event, X, key=key, samples=2**14, importance=True))(
+    keys = jax.random.split(KEY, 300)
+    checks = jax.vmap(lambda key: pj.verify(below(5), X, key=key, samples=4096, importance=True))(
         keys
     )
-    assert 0.9 <= np.mean((checks.lower <= 1 - FAILURE) & (checks.upper >= 1 - FAILURE)) <= 0.99
-    np.testing.assert_allclose(checks.above.mean(axis=0), norm.sf(X), atol=0.1 * FAILURE)
+    assert 0.92 <= np.mean((checks.lower <= 1 - FAILURE) & (checks.upper >= 1 - FAILURE)) <= 0.98
+    np.testing.assert_allclose(checks.above.mean(axis=0), norm.sf(X), rtol=0.05)
 
 
 def test_both_sides_of_a_symmetric_output_are_found():

@@ -30,7 +30,7 @@ def test_thirty_variables_get_the_risk_that_a_traced_level_allows(family, level)
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_a_rare_outage_decides_the_optimum():
-    solution = families.solve("jump", 2, 1 - 1e-6, KEY)
+    solution = families.solve("jump", 30, 1 - 1e-6, KEY)
     assert solution.status == "optimal"
     assert 0.85e-6 <= families.risk("jump", 1 - 1e-6, np.asarray(solution.x)) <= 1.07e-6
 
