@@ -56,4 +56,6 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(VENV)/.benchmarks: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e ".[water,benchmarks]"
+	# It asks for NumPy 1, which JAX refuses, and works with NumPy 2.
+	$(BIN)/python -m pip install --quiet --no-compile --no-deps "otbenchmark>=0.2"
 	touch $@

@@ -5,6 +5,7 @@ OpenTURNS function of standard normals, so cost is counted in its evaluations.
 """
 
 import functools
+import importlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -23,6 +24,11 @@ _HARD = {
     "jump": (2, f"(u1 > {norm.isf(1e-5)} ? 8 : 16) - 10 - u0", 9.7735e-6),
     "four corners": (2, "12.5 - abs(u0 * u1)", 8.035e-7),
     "curved": (6, "3 - u0 + 1.5 * (u1^2 + u2^2 + u3^2 + u4^2 + u5^2)", 2.705e-6),
+}
+# OpenTURNS no longer parses otbenchmark's statements of these two.
+_RESTATED = {
+    "RP77": "x2 <= 5 ? x0 - x1 - x2 : x2 - x1",
+    "RP110": "min(x0 <= 3.5 ? 0.85 - 0.1 * x0 : 4 - x0, x1 <= 2 ? 2.3 - x1 : 0.5 - 0.1 * x1)",
 }
 
 
@@ -69,12 +75,16 @@ def _cases(ot: Any) -> Iterator[Case]:
         yield Case(name, ot.SymbolicFunction([f"u{i}" for i in range(size)], [formula]), truth)
     if not hasattr(ot, "ComposedDistribution"):  # otbenchmark 0.2 uses the old name
         ot.ComposedDistribution = ot.JointDistribution
-    for problem in require("otbenchmark", "benchmarks").ReliabilityBenchmarkProblemList():
+    for problem in importlib.import_module("otbenchmark").ReliabilityBenchmarkProblemList():
         event = problem.getEvent()
         inputs = event.getAntecedent().getDistribution().getInverseIsoProbabilisticTransformation()
         sign = 1 if event.getOperator()(0, 1) else -1
         gap = ot.SymbolicFunction(["y"], [f"{sign} * (y - ({event.getThreshold()}))"])
-        margin = ot.ComposedFunction(gap, ot.ComposedFunction(event.getFunction(), inputs))
+        function = event.getFunction()
+        if problem.getName() in _RESTATED:
+            names = [f"x{i}" for i in range(function.getInputDimension())]
+            function = ot.SymbolicFunction(names, [_RESTATED[problem.getName()]])
+        margin = ot.ComposedFunction(gap, ot.ComposedFunction(function, inputs))
         yield Case(problem.getName(), margin, problem.getProbability())
 
 
