@@ -16,6 +16,7 @@ from probjax.estimators.repeats import Runs, repeat
 from probjax.estimators.spheric_radial import SphericRadial
 from probjax.estimators.statistics import cvar, expectation, quantile
 from probjax.estimators.verification import Verification, backtest, verify
+from probjax.hardware import all_devices
 from probjax.optimize.constraints import ChanceConstraint, Constraint
 from probjax.optimize.minimize import minimize
 from probjax.optimize.solution import Solution
@@ -69,6 +70,7 @@ __all__ = [
     "Uniform",
     "Verification",
     "Weibull",
+    "all_devices",
     "backtest",
     "cvar",
     "density",

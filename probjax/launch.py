@@ -4,6 +4,7 @@ Python's own handler would print a traceback while JAX loads, and later wait for
 A program that imports probjax is left as it is.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -55,3 +56,4 @@ def uninterrupted() -> Iterator[None]:
 
 if _is_the_command() and _has_pythons_handler():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    gc.disable()  # Imports leave no garbage. `tune_process` turns it on again.

@@ -33,16 +33,16 @@ def free_bytes() -> float:
     return max(min(free), 0)
 
 
-def check_fits(needed: float, what: str, remedy: str) -> None:
+def check_fits(needed: float, what: str, remedy: str, how: str = "about") -> None:
     """`what` begins the sentence "... needs about 12 GB", and `remedy` is a whole one."""
     if needed < _ALWAYS_FITS:
         return
     if needed > (free := free_bytes()):
         raise InputError(
-            f"{what} needs about {_in_gb(needed)} of memory, and {_in_gb(free)} are free. {remedy}"
+            f"{what} needs {how} {_in_gb(needed)} of memory, and {_in_gb(free)} are free. {remedy}"
         )
     if needed > _LARGE:
-        announce(f"{what} takes about {_in_gb(needed)} of memory")
+        announce(f"{what} takes {how} {_in_gb(needed)} of memory")
 
 
 def _in_gb(size: float) -> str:

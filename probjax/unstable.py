@@ -1,9 +1,10 @@
 """Every use of an interface that JAX or Equinox may change without notice.
 
-No other module imports `jax.core`, `jax.extend`, `jax.interpreters`, `jax.experimental` or
-`equinox.internal`. After an upgrade, `tests/test_unstable.py` shows which use has broken.
+No other module imports `jax.core`, `jax.extend`, `jax.interpreters`, `jax.experimental`,
+`jax._src` or `equinox.internal`. After an upgrade, `tests/test_unstable.py` shows what has broken.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from probjax.hardware import is_cpu
+
 try:
     from equinox.internal import unvmap_any
-    from jax.core import Tracer, eval_context, eval_jaxpr
+    from jax._src.config import persistent_cache_min_compile_time_secs
+    from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
+    from jax.experimental import serialize_executable
     from jax.experimental.xla_metadata import set_xla_metadata
     from jax.extend.core import (
         ClosedJaxpr,
@@ -28,6 +33,7 @@ try:
     from jax.interpreters.batching import primitive_batchers
     from jax.interpreters.mlir import lower_fun, register_lowering
     from jax.interpreters.partial_eval import dce_jaxpr, dce_rules
+    from jaxlib.xla_client import get_topology_for_devices
 except ImportError as error:
     raise ImportError(
         f"probjax does not work with jax {jax.__version__} and equinox {eqx.__version__}, which "
@@ -58,7 +64,7 @@ def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
     On a CPU it would fuse a chain of gathers into one loop that recomputes every operand for
     each use, many times slower. An optimisation barrier does not stop that; a call does.
     """
-    if jax.default_backend() != "cpu":
+    if not is_cpu():
         return function(*arguments)
     return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
 
@@ -70,10 +76,11 @@ class Program(NamedTuple):
     constants: list[Array]
     shapes: list[tuple[int, ...]]
     reads: list[bool]  # For each leaf of the arguments, whether a result depends on it.
+    results: Any  # Their pytree's structure.
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Program:
-    closed = jax.make_jaxpr(function)(*arguments)
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr = closed.jaxpr
     needed = {atom for atom in jaxpr.outvars if isinstance(atom, Var)}
     for equation in reversed(jaxpr.eqns):
@@ -84,7 +91,41 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Program:
         list(closed.consts),
         [each.shape for each in closed.out_avals],
         [each in needed for each in jaxpr.invars],
+        jax.tree.structure(results),
     )
+
+
+def compile_uncached(lowered: Any) -> Any:
+    """Leaving no entry in JAX's cache. On a CPU, code from there could not go into `to_bytes`."""
+    with persistent_cache_min_compile_time_secs(float("inf")):
+        return lowered.compile()
+
+
+def to_bytes(compiled: Any) -> Any:
+    """Compiled code from arrays to a list of arrays, as something that can be pickled."""
+    places = [each.id for each in compiled.runtime_executable().local_devices()]
+    return *serialize_executable.serialize(compiled), places
+
+
+def from_bytes(kept: Any) -> Any:
+    code, arguments, results, places = kept
+    devices = {each.id: each for each in jax.devices()}
+    # LAPACK's functions are looked up when a call to one is lowered, which kept code never is.
+    _prepare_lapack()
+    return serialize_executable.deserialize_and_load(
+        code, arguments, results, execution_devices=[devices[each] for each in places]
+    )
+
+
+@functools.cache
+def _prepare_lapack() -> None:
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), jnp.float32))
+
+
+def devices_digest() -> str:
+    """What compiled code depends on in this machine: its devices, down to a CPU's instructions."""
+    devices = jax.devices()
+    return f"{devices[0].client.platform_version} {get_topology_for_devices(devices).fingerprint()}"
 
 
 def only_mode(function: Callable[..., Any], *arguments: Any) -> str | None:
@@ -144,6 +185,19 @@ def linear_primitive(
     deflinear2(primitive, lambda cotangent, _, operator: [bind(cotangent, transpose(operator))])
     primitive_batchers[primitive] = lambda xs, axes, operator: batch(xs[0], axes[0], operator)
     return bind
+
+
+_forget_mesh = Primitive("forget_mesh")
+_forget_mesh.def_impl(lambda x: x)
+_forget_mesh.def_abstract_eval(lambda x: ShapedArray(x.shape, x.dtype, x.weak_type))
+register_lowering(_forget_mesh, lambda _, x: [x])
+deflinear2(_forget_mesh, lambda cotangent, _: [cotangent])
+primitive_batchers[_forget_mesh] = lambda xs, axes: (_forget_mesh.bind(*xs), axes[0])
+
+
+def without_mesh(tree: Any) -> Any:
+    """The same arrays, with no mesh in their types. With one, `shard_map` could not index them."""
+    return jax.tree.map(_forget_mesh.bind, tree)
 
 
 def call_primitive(name: str) -> Callable[[Any, Sequence[Array]], list[Array]]:

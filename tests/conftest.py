@@ -9,8 +9,10 @@ from probjax.tuning import tune_process
 # Workers fill the cores already, and threads of their own would only spin.
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false " + os.environ.get("XLA_FLAGS", "")
 os.environ |= {"PROBJAX_CACHE": "off", "OPENBLAS_NUM_THREADS": "1", "MPLBACKEND": "agg"}
+os.environ["JAX_NUM_CPU_DEVICES"] = "1"
 tune_process()
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 1)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

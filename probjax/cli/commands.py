@@ -15,9 +15,11 @@ import jax
 from probjax import plot
 from probjax.cli.arguments import as_flags, parser
 from probjax.cli.cache import is_about_damage, use_cache
+from probjax.cli.hosts import is_first, join_others
 from probjax.cli.progress import progress
 from probjax.display import printable
 from probjax.errors import InputError
+from probjax.hardware import all_devices
 from probjax.launch import interruptible
 from probjax.plot.page import check_report
 from probjax.studies import Result, Study
@@ -26,6 +28,7 @@ from probjax.tuning import tune_process
 
 SUCCESS, NO_SOLUTION, BAD_INPUT = range(3)
 
+_SHARED = ("run", "cost")  # The commands that share their samples among cores and hosts.
 _OUT_OF_MEMORY = "The memory ran out. Close other programs, or make the study smaller."
 
 
@@ -40,6 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     worded = as_flags if arguments.command == "init" else str
     try:
         with interruptible(), _plain_warnings(worded):
+            if arguments.command in _SHARED:
+                join_others()
+                arguments.mesh = all_devices()
             use_cache(not arguments.no_cache)
             status = _COMMANDS[arguments.command](arguments)
         sys.stdout.flush()
@@ -58,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _refuse(message: str, arguments: Namespace) -> int:
     print(f"error: {printable(message)}", file=sys.stderr)
-    if arguments.json:
+    if arguments.json and is_first():
         print(json.dumps({"status": "bad_input", "error": message}))
     return BAD_INPUT
 
@@ -67,7 +73,9 @@ def _study(arguments: Namespace) -> int:
     report = getattr(arguments, "report", None)
     if report is not None:
         check_report(report)
-    with _plain_warnings():  # Doubts about the files come before the long work.
+    quiet = arguments.quiet or not is_first()
+    # Doubts about the files come before the long work.
+    with _plain_warnings(), progress(sys.stderr, quiet, "Reading the study"):
         study = Study(arguments.study)
     exports = [path for path in arguments.output if path.suffix.lower() in study.exports]
     results = [path for path in arguments.output if path not in exports]
@@ -75,7 +83,7 @@ def _study(arguments: Namespace) -> int:
         check_destination(path)
     for path in filter(None, [*arguments.output, report]):
         study.check_output(path)
-    with progress(sys.stderr, arguments.quiet) as announce:
+    with progress(sys.stderr, quiet) as announce:
         if arguments.command == "simulate":
             announce("Simulating")
             result = study.simulate()
@@ -86,7 +94,10 @@ def _study(arguments: Namespace) -> int:
                 progress=announce,
                 audit=not arguments.no_audit,
                 levels=arguments.levels,
+                mesh=arguments.mesh,
             )
+    if not is_first():
+        return SUCCESS if result.success else NO_SOLUTION
     try:
         for path in results:
             result.save(path)
@@ -134,5 +145,5 @@ def _plain_warnings(worded: Callable[[str], str] = str) -> Iterator[None]:
             sys.stdout.flush()
     finally:
         for message in dict.fromkeys(str(warning.message) for warning in caught):
-            if not is_about_damage(message):
+            if not is_about_damage(message) and is_first():
                 print(f"warning: {printable(worded(message))}", file=sys.stderr)

@@ -1,12 +1,12 @@
 """`probjax paper`: the paper's tables beside ours."""
 
 import json
-import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
+from probjax.hardware import cores
 from probjax.paper import tables
 from probjax.paper.tables import Table
 
@@ -49,7 +49,7 @@ def run(as_json: bool) -> int:
 
     # Most of the time goes into compiling, which threads do side by side. The slowest start first.
     names = list(tables.CASES)[::-1]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, len(names))) as pool:
+    with ThreadPoolExecutor(min(cores(), len(names))) as pool:
         done = dict(zip(names, pool.map(work, names), strict=True))
     results = {name: done[name] for name in tables.CASES}
     print(json.dumps(results, indent=2) if as_json else "\n\n".join(map(_text, results.items())))

@@ -17,11 +17,11 @@ _BAR = 20
 class _Line:
     """The stage and, once its work is known, a bar with the time that it has left."""
 
-    def __init__(self, stream: TextIO) -> None:
+    def __init__(self, stream: TextIO, stage: str) -> None:
         self._stream, self.is_terminal = stream, stream.isatty()
         self._writing = threading.Lock()
         self._start = self._stage_start = time.monotonic()
-        self._stage, self._end, self._is_rough = "", None, False
+        self._stage, self._end, self._is_rough = stage, None, False
 
     def begin(self, stage: str) -> None:
         self._stage, self._stage_start, self._end = stage, time.monotonic(), None
@@ -64,12 +64,15 @@ class _Line:
 
 
 @contextmanager
-def progress(stream: TextIO, quiet: bool) -> Iterator[Callable[[str], None]]:
-    """A function that announces a stage. A terminal gets one running line, and a log a few."""
+def progress(stream: TextIO, quiet: bool, stage: str = "") -> Iterator[Callable[[str], None]]:
+    """A function that announces a stage. A terminal gets one running line, and a log a few.
+
+    A first `stage` is shown only if it takes a while.
+    """
     if quiet:
         yield lambda _: None
         return
-    line, finished = _Line(stream), threading.Event()
+    line, finished = _Line(stream, stage), threading.Event()
 
     def tick() -> None:
         while not finished.wait(0.5 if line.is_terminal else SECONDS_BETWEEN_LINES):

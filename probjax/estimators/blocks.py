@@ -9,13 +9,18 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int, PyTree
 
+from probjax.hardware import Batching, is_cpu, power_of_two
+from probjax.unstable import without_mesh
+
 Index = Int[Array, " block"]
 Valid = Bool[Array, " block"]
 
-# Smaller blocks leave vector lanes idle. Larger ones gain no speed, and skip work less finely.
-SMALLEST_BLOCK, LARGEST_BLOCK = 64, 1024
+# On a CPU, smaller blocks leave vector lanes idle. Larger ones gain no speed, and skip less finely.
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 1024
 # Between those, a block is as large as fits a core's cache.
 _NUMBERS_IN_CACHE = 2**19
+# What a simulator and its derivative may hold, for each input or output.
+_WORKING_NUMBERS = 64
 _AXIS = "samples"
 
 
@@ -30,11 +35,19 @@ class Blocks(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
 
     def __init__(self, count: int, width: int, mesh: Mesh | None = None) -> None:
-        fitting = min(max(_NUMBERS_IN_CACHE // width, 1), 2 * count - 1)
-        power_of_two = 2 ** (fitting.bit_length() - 1)
+        cached = power_of_two(min(max(_NUMBERS_IN_CACHE // width, _SMALLEST_BLOCK), _LARGEST_BLOCK))
+        devices = 1 if mesh is None else mesh.size
+        holds_all = max(power_of_two(2 * -(-count // devices) - 1), _SMALLEST_BLOCK)
         self.count = count
-        self.size = min(max(power_of_two, SMALLEST_BLOCK), LARGEST_BLOCK)
-        self.mesh = None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,))
+        self.size = min(Batching(cached, _WORKING_NUMBERS * width).block(), holds_all)
+        self.mesh = (
+            Mesh(mesh.devices.ravel(), (_AXIS,)) if mesh is not None and devices > 1 else None
+        )
+
+    @property
+    def copies(self) -> int:
+        """How often a table that is on every device takes up the same memory."""
+        return len(self.mesh.local_devices) if self.mesh is not None and is_cpu() else 1
 
     def sweep(self, work: Callable[[Index, Valid], tuple[PyTree, PyTree]]) -> tuple[PyTree, PyTree]:
         """Sum the first result of `work` over the blocks, and stack the second."""
@@ -57,18 +70,20 @@ class Blocks(eqx.Module):
             return jax.lax.psum(totals, _AXIS), stacked
 
         split = PartitionSpec(_AXIS)
-        return jax.shard_map(
+        shared = jax.shard_map(
             summed,
             mesh=self.mesh,
             in_specs=split,
             out_specs=(PartitionSpec(), split),
             check_vma=False,
-        )(self._starts(), *rows)
+        )
+        return without_mesh(shared(self._starts(), *rows))
 
-    def on_every_device(self, table: Array) -> Array:
+    def on_every_device(self, table: PyTree) -> PyTree:
         if self.mesh is None:
             return table
-        return jax.lax.with_sharding_constraint(table, NamedSharding(self.mesh, PartitionSpec()))
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return without_mesh(jax.lax.with_sharding_constraint(table, everywhere))
 
     def _block_from(self, start: Int[Array, ""]) -> tuple[Index, Valid]:
         index = start + jnp.arange(self.size, dtype=jnp.int32)

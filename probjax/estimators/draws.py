@@ -123,18 +123,17 @@ class Draws(eqx.Module):
         if not self.event.simulate.uses_decision:
             return self.with_outputs(x)
         sample = jax.eval_shape(lambda: self.samples(jnp.zeros(1, jnp.int32)))
-        if self.blocks.mesh is None and self._fits(
-            sum(leaf.size for leaf in jax.tree.leaves(sample))
-        ):
+        if self._fits(self.blocks.copies * sum(leaf.size for leaf in jax.tree.leaves(sample))):
             _, table = self.blocks.sweep(lambda index, _: (None, self.samples(index)))
-            return dataclasses.replace(self, sample_table=table)
+            return dataclasses.replace(self, sample_table=self.blocks.on_every_device(table))
         return self
 
     def _fits(self, numbers: int) -> bool:
         return numbers * self.blocks.count <= _MOST_STORED_NUMBERS
 
     def _block(self, table: PyTree, index: Index) -> PyTree:
-        row, column = index // self.blocks.size, index % self.blocks.size
-        if self.scattered:
+        size = jax.tree.leaves(table)[0].shape[-1]
+        row, column = index // size, index % size
+        if self.scattered or size != self.blocks.size:
             return jax.tree.map(lambda rows: jnp.moveaxis(rows[row, ..., column], 0, -1), table)
         return jax.tree.map(lambda rows: rows[row[0]], table)

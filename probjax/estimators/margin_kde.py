@@ -94,7 +94,7 @@ class MarginKDE(Estimator):
             outputs = still.outputs(still_x, index)
             margin = smallest_margin(outputs, still_limits, still_spread, softness)
             undefined = jnp.sum(still.weights(index, valid & ~is_defined(outputs)))
-            return undefined, margin, Moments.of(outputs, valid)
+            return undefined, margin, Moments.in_parts(outputs, valid)
 
         def first_pass(index: Index, valid: Valid) -> tuple[Array, tuple[Array, Array, Moments]]:
             valid &= index < count
@@ -134,7 +134,8 @@ class MarginKDE(Estimator):
         slope = draws.slope(weighted_margins, (near > 0).reshape(margins.shape).any(axis=0))
         failed = jnp.sum(weights * kernel_cdf((shift[:, None] - rows) / bandwidth), axis=-1)
         # An output that the first samples show as fixed may still vary in later ones.
-        leading = jax.tree.map(lambda leaf: leaf[: PILOT_SAMPLES // blocks.size], moments)
+        moments = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), moments)
+        leading = jax.tree.map(lambda leaf: leaf[: max(PILOT_SAMPLES // blocks.size, 1)], moments)
         pilot, whole = leading.merged().spread(), moments.merged().spread()
         first = margins.reshape(len(margins), -1)[:, : min(PILOT_SAMPLES, blocks.count)]
         return Reserve(

@@ -2,16 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from probjax.estimators.blocks import LARGEST_BLOCK, Index, Valid
+from probjax.estimators.blocks import Index, Valid
 from probjax.estimators.draws import Draws
 from probjax.estimators.focus import Focus
 from probjax.estimators.traced_event import Outputs, is_defined
 from probjax.traced import frozen
 
-PILOT_SAMPLES = LARGEST_BLOCK
+PILOT_SAMPLES = 1024
 
 
 class Spread(NamedTuple):
@@ -42,6 +43,14 @@ class Moments(NamedTuple):
         return cls(
             count, mean, (jnp.where(counted, outputs - mean[..., None], 0) ** 2).sum(axis=-1)
         )
+
+    @classmethod
+    def in_parts(cls, outputs: Outputs, valid: Valid) -> "Moments":
+        """One set for each part of a block, so that the pilot samples can be told from the rest."""
+        if len(valid) <= PILOT_SAMPLES:
+            return jax.tree.map(lambda leaf: leaf[None], cls.of(outputs, valid))
+        parts = outputs.reshape(*outputs.shape[:2], -1, PILOT_SAMPLES)
+        return jax.vmap(cls.of, (2, 0))(parts, valid.reshape(-1, PILOT_SAMPLES))
 
     def merged(self) -> "Moments":
         """From one set of moments for each block."""

@@ -16,6 +16,7 @@ from probjax.gas.network import Network, Operation
 from probjax.gas.properties import Gas
 
 _CONSTANTS = ("given", "wall", "fittings", "rise", "roughness", "diameter")
+_ROUND_Z = 1 / 32
 
 
 class Terms(NamedTuple):
@@ -49,6 +50,11 @@ class Pipes:
         typical = float(law(max(operation.pressure.values())) if callable(law) else law)
         rows = [{"diameter": 1.0} | _constants(network, arc) for arc in arcs]
         constants = {name: np.array([row.get(name, 0.0) for row in rows]) for name in _CONSTANTS}
+        # The laws correct for it, except where gas climbs without friction. A round one lets other
+        # pressures share the compiled code.
+        is_frictionless = (constants["given"] == 0) & (constants["wall"] == 0)
+        if callable(law) and not constants["rise"][is_frictionless].any():
+            typical = max(round(typical / _ROUND_Z), 1) * _ROUND_Z
         return cls(gas, operation.friction, law if callable(law) else None, typical, constants)
 
     def __len__(self) -> int:
@@ -66,7 +72,7 @@ class Pipes:
         """Each pipe's gain is exp(−exponent)."""
         return self.constants["rise"] / self.compressibility
 
-    def z(self, pressure: Array) -> Any:
+    def z(self, pressure: Any) -> Any:
         return self.compressibility if self.real_gas is None else self.real_gas(pressure)
 
     def rough_resistance(self, roughness: Any, xp: Any = np) -> Any:

@@ -1,5 +1,6 @@
 """The sizes against which the solver judges what is small."""
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -15,6 +16,11 @@ def rounding(like: Array, power: float = 1.0) -> float:
 class Scales:
     flow: float  # kg/s: the network's demand.
     pressure: float  # bar: its highest setting.
+
+    @classmethod
+    def near(cls, flow: float, pressure: float) -> "Scales":
+        """As powers of two, so that compiled code serves for other loads and pressures too."""
+        return cls(*(2.0 ** round(math.log2(each)) for each in (flow, pressure)))
 
     @property
     def slope(self) -> float:

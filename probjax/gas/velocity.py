@@ -25,15 +25,15 @@ _SURVEY_ERROR = 1.0  # m. Heights are often rounded to the metre.
 def compressibility(simulator: Simulator, pressure: Array) -> Any:
     """The simulator's z at a pressure in bar."""
     law: Any = simulator.operation.compressibility
-    pressure = jnp.maximum(pressure, _THINNEST)
+    pressure = pressure.clip(min=_THINNEST)
     if isinstance(law, str):
         return COMPRESSIBILITY[law](simulator.network.gas, pressure)
     return law(pressure) if callable(law) else law
 
 
-def specific_volume(simulator: Simulator, pressure: Array) -> Array:
+def specific_volume(simulator: Simulator, pressure: Any) -> Any:
     """m³/kg at a signed pressure in bar."""
-    gas, held = simulator.network.gas, jnp.maximum(pressure, _THINNEST)
+    gas, held = simulator.network.gas, pressure.clip(min=_THINNEST)
     inverse = (2 * held - pressure) / held**2
     work = gas.specific_constant * gas.temperature * compressibility(simulator, pressure)
     return work * inverse / 1e5
@@ -45,19 +45,20 @@ def velocity_pipes(simulator: Simulator) -> tuple[str, ...]:
     return tuple(arc.name for arc in arcs if arc.kind == "pipe" and arc.diameter)
 
 
-def velocity(simulator: Simulator, state: State) -> Float[Array, "*batch velocity_pipes"]:
+def velocity(simulator: Simulator, state: State) -> Float[Any, "*batch velocity_pipes"]:
     """m/s in each of `velocity_pipes`, at the end where the gas is faster. It has the flow's sign.
 
     Where the network cannot carry the load it is large, finite, and has a slope.
     """
-    network = simulator.network
+    # For a state in NumPy, JAX would compile each step by itself.
+    network, xp = simulator.network, np if isinstance(state.flow, np.ndarray) else jnp
     rows = network.arc_index(velocity_pipes(simulator))
     pipes: list[Any] = [network.arcs[row] for row in rows]
     start = state.signed_pressure[..., network.node_index([pipe.start for pipe in pipes])]
     end = state.signed_pressure[..., network.node_index([pipe.end for pipe in pipes])]
-    volume_flow = state.flow[..., rows] * specific_volume(simulator, jnp.minimum(start, end))
-    area = jnp.asarray([math.pi / 4 * pipe.diameter**2 for pipe in pipes], volume_flow.dtype)
-    return volume_flow / jnp.broadcast_to(area, volume_flow.shape)
+    volume_flow = state.flow[..., rows] * specific_volume(simulator, xp.minimum(start, end))
+    area = xp.asarray([math.pi / 4 * pipe.diameter**2 for pipe in pipes], volume_flow.dtype)
+    return volume_flow / xp.broadcast_to(area, volume_flow.shape)
 
 
 def velocity_warnings(simulator: Simulator, state: State) -> list[str]:

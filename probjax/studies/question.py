@@ -5,7 +5,7 @@ A decision `x` is a vector, in the order of the study's variables.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
@@ -25,8 +25,10 @@ class Box(NamedTuple):
     upper: np.ndarray
 
 
-# Minimises the objective in a box, such that the event reaches the study's level.
-Solve = Callable[[Event, Box], Solution]
+class Solve(Protocol):
+    """Minimises the objective in a box, with `allowance` times the risk that the level allows."""
+
+    def __call__(self, event: Event, box: Box, allowance: float = 1.0) -> Solution: ...
 
 
 class Output(NamedTuple):
@@ -89,6 +91,9 @@ class Question:
         at: The question on which a given decision is counted and reported, if it is another.
         fresh: Independent samples along the first axis. If there are any, each is counted once,
             in place of draws from the event's distribution.
+        scenario: What to call the driver behind an input without a name that picks a scenario.
+        effort: Roughly what an output costs to simulate, where a pressure under the plainest laws
+            costs 1.
     """
 
     event: Event
@@ -106,3 +111,5 @@ class Question:
     searches_event: bool = True
     at: Callable[[np.ndarray], "Question"] | None = None
     fresh: PyTree[np.ndarray] | None = None
+    scenario: str | None = None
+    effort: float = 1.0

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike
 
 from probjax import gas, water
@@ -133,6 +134,7 @@ class Study:
         progress: Callable[[str], None] | None = None,
         audit: bool = True,
         levels: Iterable[float] = (),
+        mesh: Mesh | None = None,
     ) -> Result:
         """Optimise, verify on fresh samples, and audit. Without `[optimize]`, nothing is decided.
 
@@ -142,6 +144,7 @@ class Study:
             progress: Called with a few words as each stage begins.
             audit: Whether to count the decision again under stricter assumptions.
             levels: Also optimise and verify for each of these, as the result's `costs`.
+            mesh: Devices to share the samples among, such as `all_devices()`.
         """
         settings = replace(
             self._settings,
@@ -149,7 +152,7 @@ class Study:
             samples=_override("samples", samples, self._settings.samples, 2, MAX_SAMPLES),
         )
         question = self._question(settings)
-        settings = replace(settings, levels=self._levels(levels))
+        settings = replace(settings, levels=self._levels(levels), mesh=mesh)
         messages = list(self._warnings)
         with _collecting(messages), self._file.about():
             estimator = job.estimator_for(question, settings)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from probjax.gas import Simulator
 from probjax.gas.sparse.columns import columnwise
+from probjax.hardware import Batching
 from tests.gas.reference import network, pipe, random_network
 
 
@@ -93,7 +94,7 @@ def by_columns(x, y):
         return x * y.sum(axis=0, keepdims=True), y[:1] > 0
 
     shapes = jax.ShapeDtypeStruct((3, 1), x.dtype), jax.ShapeDtypeStruct((1, 1), bool)
-    product, sign = columnwise(function, (x[:, None], y[:, None]), shapes, block=8)
+    product, sign = columnwise(function, (x[:, None], y[:, None]), shapes, Batching(8, 1))
     return product[:, 0] * sign[0]
 
 

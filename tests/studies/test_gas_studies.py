@@ -241,10 +241,3 @@ def test_a_pandapipes_file_runs_as_saved_unless_the_study_says_otherwise(tmp_pat
     for extra, expected in (("", 1.5 * 2.01325), ("outlet_pressure.cs = 4", 4)):
         state = study(tmp_path, '[gas]\nnetwork = "grid.json"', extra).simulate().state
         assert state.values["pressure"] == pytest.approx({"a": 2.01325, "b": expected})
-
-
-def test_many_loops_are_warned_of_before_any_work(tmp_path):
-    (tmp_path / "nodes.csv").write_text("name,load\na,\nb,1")
-    (tmp_path / "pipes.csv").write_text("from,to,resistance\n" + "a,b,1\n" * 3002)
-    with pytest.warns(UserWarning, match="3,001 loops"), pytest.raises(InputError, match="fixed"):
-        study(tmp_path, '[gas]\nnodes = "nodes.csv"\npipes = "pipes.csv"')

@@ -1,10 +1,12 @@
 """Large work: its memory, and its progress."""
 
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.stats import binomtest
 
-from probjax import InputError, Verification, memory
+from probjax import InputError, Verification, gas, memory
+from probjax.gas.sparse.elimination import Elimination
 from probjax.studies.running import pieces, survey
 from tests.studies.small import GAS, NOISE, optimize, study
 
@@ -15,6 +17,16 @@ def test_what_cannot_fit_is_refused_at_once(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"about \d+ GB of memory, and 7.0 GB are free.*samples"):
         opened.run(samples=10**9, progress=stages.append)
     assert not stages
+
+
+def test_a_dense_mesh_is_refused_before_its_solver_is_planned(monkeypatch):
+    graph = nx.DiGraph()
+    pipes = [(str(one), str(other)) for one, other in nx.grid_2d_graph(60, 60).edges]
+    graph.add_edges_from(pipes, resistance=1.0)
+    monkeypatch.setenv("PROBJAX_MEMORY", "0.3")
+    monkeypatch.delattr(Elimination, "_eliminate")
+    with pytest.raises(InputError, match=r"3,481 unknowns, needs .* GB.*one district"):
+        gas.Simulator(gas.Network.from_graph(graph), {"(0, 0)": 50.0})
 
 
 def test_free_memory_is_some_of_the_machines(monkeypatch):

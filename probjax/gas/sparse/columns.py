@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from probjax.hardware import Batching
 from probjax.unstable import call_primitive, unfused
 
 _VECTOR = 8  # Doubles in the widest vector register; a block is a whole number of them.
@@ -20,14 +21,16 @@ _FEW_BLOCKS, _FEW_SAMPLES = 16, 1024  # Cutting up so little costs more than it 
 _bind = call_primitive("columnwise")
 
 
-def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block: int) -> Any:
+def columnwise(
+    function: Callable[..., Any], arguments: Any, outputs: Any, batching: Batching
+) -> Any:
     """`function(*arguments)`, such that every enclosing `vmap` only adds columns.
 
     Args:
         function: Treats each column alone, and closes over no traced value.
         arguments: Pytrees of matrices, with a column for each sample or one for all.
         outputs: The results' pytree, with a `ShapeDtypeStruct` of one column at each leaf.
-        block: The most columns that `function` gets at once on a CPU, unless differentiated.
+        batching: Says how many columns `function` gets at once, unless it is differentiated.
     """
     leaves, structure = jax.tree.flatten(arguments)
     shapes, result_structure = jax.tree.flatten(outputs)
@@ -36,7 +39,7 @@ def columnwise(function: Callable[..., Any], arguments: Any, outputs: Any, block
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     described = tuple((each.shape[0], each.dtype) for each in shapes)
-    call = _Call(flat, described, tuple(range(len(shapes))), block)
+    call = _Call(flat, described, tuple(range(len(shapes))), batching)
     return jax.tree.unflatten(result_structure, _bind(call, leaves))
 
 
@@ -47,14 +50,15 @@ class _Call:
     function: Callable[..., list[Array]]
     outputs: tuple[tuple[int, Any], ...]  # The rows and the type of each.
     kept: tuple[int, ...]  # The outputs that are used.
-    block: int
+    batching: Batching
     axis: int = 1  # Where the arguments and the results have their samples.
 
     def run(self, *arguments: Array) -> list[Array]:
-        samples = _samples(arguments, self.axis)
-        if samples <= min(_FEW_BLOCKS * self.block, _FEW_SAMPLES) or jax.default_backend() != "cpu":
+        samples, block = _samples(arguments, self.axis), self.batching.block()
+        is_little = samples <= min(_FEW_BLOCKS * block, _FEW_SAMPLES)
+        if samples <= block or (is_little and self.batching.fits_whole(samples)):
             return self._at_once(arguments, jnp.transpose)
-        return self._in_blocks(arguments, samples)
+        return self._in_blocks(arguments, samples, block)
 
     def differentiable(self, *arguments: Array) -> list[Array]:
         return self._at_once(arguments, jnp.transpose)
@@ -108,9 +112,9 @@ class _Call:
         results = [jnp.broadcast_to(results[i], (self.outputs[i][0], samples)) for i in self.kept]
         return results if self.axis else [transpose(x) for x in results]
 
-    def _in_blocks(self, arguments: Sequence[Array], samples: int) -> list[Array]:
-        axis, blocks = self.axis, -(-samples // self.block)
-        size = min(self.block, _VECTOR * -(-samples // (_VECTOR * blocks)))
+    def _in_blocks(self, arguments: Sequence[Array], samples: int, block: int) -> list[Array]:
+        axis, blocks = self.axis, -(-samples // block)
+        size = min(block, _VECTOR * -(-samples // (_VECTOR * blocks)))
 
         def fill_block(number: Array, results: list[Array]) -> list[Array]:
             first = jnp.minimum(number * size, samples - size)  # The last block may overlap.

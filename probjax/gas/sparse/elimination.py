@@ -6,32 +6,29 @@ is unrolled; a long one runs in a loop, so that its length does not affect compi
 
 import heapq
 import math
+from array import array
 from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
 from probjax.gas.sparse.kernels import take_rows
+from probjax.memory import check_fits
 from probjax.unstable import unfused
+from probjax.waiting import listening
 
 _ZERO, _ONE = 0, 1
 _MOST_UNROLLED = 32  # Unrolled operations run faster, but each adds to the compile time.
 _WIDEST_STEP = 64  # A wider step has fewer turns of the loop, but more idle places.
-
-
-class _Operation(NamedTuple):
-    """(first − Σ left·right) / divisor, on numbered values."""
-
-    first: int
-    pairs: tuple[tuple[int, int], ...]
-    divisor: int
-
-    @property
-    def operands(self) -> list[int]:
-        return [self.first, self.divisor, *(value for pair in self.pairs for value in pair)]
+# Up to so many updates for each unknown, an operation takes so many products. More make fewer
+# values to keep, and more padding.
+_FAN_INS = ((8, 2), (200, 4), (math.inf, 8))
+# Of planning, of the copies of the tape in a study's programs, and of a block's values.
+_BYTES_AN_UPDATE = 200
 
 
 class _Pivot(NamedTuple):
@@ -61,12 +58,17 @@ class Elimination:
         first_lopsided = min(lopsided, default=math.inf)
         self._symmetric = {i for i, tier in enumerate(tiers) if tier < first_lopsided}
         self._inputs = 2 + size + max(entries.values(), default=-1) + 1
-        self._operations: list[_Operation] = []
-        self._levels = [0] * self._inputs
-        order = _pivots(entries, tiers)
-        updates = sum(len(pivot.below) * len(pivot.right) for pivot in order)
-        self._fan_in = 2 if updates < 8 * size else 4
+        order, updates = _pivots(entries, tiers)
+        self._fan_in = next(fan_in for most, fan_in in _FAN_INS if updates < most * max(size, 1))
+        self._emitted, self._levels = array("i"), array("i", [0]) * self._inputs
         self._results = self._eliminate(order)
+        # Each row numbers the values in (first − Σ left·right) / divisor: first, divisor, pairs.
+        self._operations = np.asarray(self._emitted, np.int32).reshape(-1, 2 + 2 * self._fan_in)
+
+    @property
+    def numbers(self) -> int:
+        """How many values a solve keeps for each sample."""
+        return self._inputs + len(self._operations)
 
     @cached_property
     def transposed(self) -> "Elimination":
@@ -106,10 +108,10 @@ class Elimination:
         return take_rows(jax.lax.fori_loop(0, steps, step, values), results)
 
     def _unrolled(self, values: list[Array]) -> Array:
-        for first, pairs, divisor in self._operations:
+        for first, divisor, *factors in self._operations.tolist():
             value = values[first]
-            for left, right in pairs:
-                value -= values[left] * values[right]
+            for left, right in zip(factors[::2], factors[1::2], strict=True):
+                value = value if left == _ZERO else value - values[left] * values[right]
             values.append(value if divisor == _ONE else value / self._pivot(values[divisor]))
         return jnp.concatenate([values[each] for each in self._results])
 
@@ -118,19 +120,18 @@ class Elimination:
         return jnp.maximum(jnp.abs(value), least) if self._nearly_singular else value
 
     def _emit(self, first: int, pairs: list[tuple[int, int]], divisor: int = _ONE) -> int:
-        pairs = [pair for pair in pairs if _ZERO not in pair]
+        levels, pairs = self._levels, [pair for pair in pairs if _ZERO not in pair]
         if not pairs and (divisor == _ONE or first == _ZERO):
             return first
-        pairs.sort(key=lambda pair: max(self._levels[pair[0]], self._levels[pair[1]]))
-        while True:
-            count = (len(pairs) - 1) % self._fan_in + 1
-            now, pairs = tuple(pairs[:count]), pairs[count:]
-            operation = _Operation(first, now, _ONE if pairs else divisor)
-            self._operations.append(operation)
-            self._levels.append(1 + max(self._levels[each] for each in operation.operands))
-            first = len(self._levels) - 1
-            if not pairs:
-                return first
+        pairs.sort(key=lambda pair: max(levels[pair[0]], levels[pair[1]]))
+        factors, room = [value for pair in pairs for value in pair], 2 * self._fan_in
+        for end in reversed(range(len(factors), 0, -room) or [0]):
+            last = divisor if end == len(factors) else _ONE
+            operands = [first, last, *factors[max(end - room, 0) : end]]
+            self._emitted.extend(operands + [_ZERO] * (2 + room - len(operands)))
+            levels.append(1 + max(map(levels.__getitem__, operands)))
+            first = len(levels) - 1
+        return first
 
     def _eliminate(self, order: list[_Pivot]) -> list[int]:
         """LU factors and both substitutions. The right side is the column numbered -1."""
@@ -161,44 +162,39 @@ class Elimination:
         """Operands as (step, operand, place in the step), and where the results end up."""
         # The longest chain of dependencies bounds the steps from below; wider ones stay empty.
         width = int(np.clip(np.ceil(len(self._operations) / max(self._levels)), 4, _WIDEST_STEP))
-        steps = self._schedule(width)
-        tape = np.full((len(steps), 2 + 2 * self._fan_in, width), _ZERO, np.int32)
+        places = self._schedule(width)
+        position = np.append(np.arange(self._inputs), self._inputs + places).astype(np.int32)
+        tape = np.full((places.max() // width + 1, 2 + 2 * self._fan_in, width), _ZERO, np.int32)
         tape[:, 1] = _ONE
-        position = list(range(len(self._levels)))
-        for number, step in enumerate(steps):
-            for place, each in enumerate(step):
-                operands = self._operations[each].operands
-                tape[number, : len(operands), place] = [position[at] for at in operands]
-                position[self._inputs + each] = self._inputs + number * width + place
-        return tape, np.array([position[at] for at in self._results], np.int32)
+        tape[places // width, :, places % width] = position[self._operations]
+        return tape, position[self._results]
 
-    def _schedule(self, width: int) -> list[list[int]]:
-        """Pack operations into steps; those with the longest way still to go come first."""
+    def _schedule(self, width: int) -> np.ndarray:
+        """Each operation's place on the tape. Those with the longest way still to go come first."""
         count = len(self._operations)
-        needs = [
-            {value - self._inputs for value in operation.operands if value >= self._inputs}
-            for operation in self._operations
-        ]
-        users: list[list[int]] = [[] for _ in range(count)]
-        way = [0] * count
+        user, operand = np.nonzero(self._operations >= self._inputs)
+        need = self._operations[user, operand] - self._inputs
+        graph = sp.csr_array((np.ones(len(need), bool), (need, user)), shape=(count, count))
+        starts, users = memoryview(graph.indptr), memoryview(graph.indices)
+        waiting, way = np.bincount(graph.indices, minlength=count).tolist(), [0] * count
         for each in reversed(range(count)):
-            for need in needs[each]:
-                users[need].append(each)
-                way[need] = max(way[need], way[each] + 1)
-        ready = sorted((-way[each], each) for each in range(count) if not needs[each])
-        steps = []
+            later = users[starts[each] : starts[each + 1]]
+            way[each] = 1 + max(map(way.__getitem__, later), default=0)
+        ready = sorted((-way[each], each) for each in range(count) if not waiting[each])
+        places, first = np.empty(count, int), 0
         while ready:
-            steps.append([heapq.heappop(ready)[1] for _ in range(min(width, len(ready)))])
-            for each in steps[-1]:
-                for user in users[each]:
-                    needs[user].remove(each)
-                    if not needs[user]:
+            step = [heapq.heappop(ready)[1] for _ in range(min(width, len(ready)))]
+            places[step], first = first + np.arange(len(step)), first + width
+            for each in step:
+                for user in users[starts[each] : starts[each + 1]]:
+                    waiting[user] -= 1
+                    if not waiting[user]:
                         heapq.heappush(ready, (-way[user], user))
-        return steps
+        return places
 
 
-def _pivots(entries: dict[tuple[int, int], int], tiers: list[int]) -> list[_Pivot]:
-    """An order of diagonal pivots with little fill, by Markowitz's rule."""
+def _pivots(entries: dict[tuple[int, int], int], tiers: list[int]) -> tuple[list[_Pivot], int]:
+    """An order of diagonal pivots with little fill, by Markowitz's rule, and its updates."""
     below: list[set[int]] = [set() for _ in tiers]
     right: list[set[int]] = [set() for _ in tiers]
     for i, j in entries:
@@ -211,7 +207,7 @@ def _pivots(entries: dict[tuple[int, int], int], tiers: list[int]) -> list[_Pivo
     def key(i: int) -> tuple[int, ...]:
         return tiers[i], len(below[i]) * len(right[i]), level[i], i
 
-    queue, order = sorted(map(key, range(len(tiers)))), {}
+    queue, order, updates, checked = sorted(map(key, range(len(tiers)))), {}, 0, 0
     while queue:
         entry = heapq.heappop(queue)
         k = entry[-1]
@@ -219,10 +215,24 @@ def _pivots(entries: dict[tuple[int, int], int], tiers: list[int]) -> list[_Pivo
             continue
         order[k] = _Pivot(k, sorted(below[k]), sorted(right[k]))
         for i in below[k]:
-            right[i] = (right[i] | right[k]) - {i, k}
+            right[i] |= right[k]
+            right[i] -= {i, k}
         for j in right[k]:
-            below[j] = (below[j] | below[k]) - {j, k}
+            below[j] |= below[k]
+            below[j] -= {j, k}
         for i in below[k] | right[k]:
             level[i] = max(level[i], level[k] + 1)
             heapq.heappush(queue, key(i))
-    return list(order.values())
+        updates += len(below[k]) * len(right[k])
+        below[k], right[k] = set(), set()
+        if updates > 2 * checked:  # Even to count the work of a huge mesh would take long.
+            with listening(None):
+                _check_size(len(tiers), checked := updates, "more than")
+    _check_size(len(tiers), updates, "about")
+    return list(order.values()), updates
+
+
+def _check_size(unknowns: int, updates: int, how: str) -> None:
+    what = f"A mesh as dense as this, with {unknowns:,} unknowns,"
+    remedy = "Leave out the smallest pipes that close a loop, or study one district."
+    check_fits(_BYTES_AN_UPDATE * updates, what, remedy, how)

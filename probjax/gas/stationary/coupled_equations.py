@@ -82,7 +82,9 @@ class CoupledEquations(Equations):
 
     def init(self, data: Batch) -> Iterate:
         dtype = data.base_flow.dtype
-        loop_flow = self._start(data.base_flow, data.head) if self._start else data.base_flow[:0]
+        loop_flow = data.base_flow[:0]
+        if self._start:
+            loop_flow = self._start(data.tangent, data.base_flow, data.head)
         flow = self._flow(loop_flow, data)
         fall = self._sweep.to_groups @ (self._resistance(data) * flow * jnp.abs(flow))
         mode = jnp.full((self.modes, 1), Mode.ACTIVE, dtype)

@@ -41,13 +41,12 @@ class Flows:
             inverse = splu(sp.csc_array(cycles @ cycles.T)).solve(np.eye(len(idle)))
             self._to_arcs = Operator([to_arcs], [-to_arcs @ cycles.T, inverse, cycles])
         self._from_loads, self._from_loops = sweep.carrying(nodes), Operator([loops.cycles.T])
-        self._steady = sweep.to(range(count)).transposed @ steady_load(network, nodes)
+        self.steady = sweep.to(range(count)).transposed @ steady_load(network, nodes)
         starts = selection(network.node_index([arc.start for arc in network.arcs]), count)
         ends = selection(network.node_index([arc.end for arc in network.arcs]), count)
         self._outflow = Operator([selection(forest.fixed, count) @ (starts - ends).T])
 
-    def __call__(self, load: Array, loop_flow: Array) -> tuple[Array, Array]:
-        steady = jnp.asarray(self._steady[:, None], load.dtype)
+    def __call__(self, load: Array, loop_flow: Array, steady: Array) -> tuple[Array, Array]:
         flow = self._to_arcs @ (self._from_loads @ load + self._from_loops @ loop_flow + steady)
         return flow, self._outflow @ flow
 

@@ -51,7 +51,7 @@ def lay_out(network: Network, operation: Operation, ignore_resistors: bool) -> L
     pressures = np.array([*operation.pressure.values(), *operation.outlet_pressure.values()])
     fixed = network.node_index(operation.pressure).tolist()
     demand = np.abs(np.delete(network.load, fixed)).sum() / 2
-    scales = Scales(float(demand) or 1.0, float(pressures.max()))
+    scales = Scales.near(float(demand) or 1.0, float(pressures.max()))
 
     edges = edges_of(network, operation, ignore_resistors)
     as_pipes = Pipes.of(network, [edge.arc for edge in edges], operation)
@@ -74,7 +74,7 @@ def lay_out(network: Network, operation: Operation, ignore_resistors: bool) -> L
         start = Start(
             loops, jacobian, resistance, flow[loops.core], *loops.drive(ratio, pressures, np)
         )
-        scales = replace(scales, flow=float(demand) or start.largest_flow or 1.0)
+        scales = Scales.near(float(demand) or start.largest_flow or 1.0, scales.pressure)
     return Layout(
         forest,
         levels,

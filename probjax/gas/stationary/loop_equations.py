@@ -20,6 +20,7 @@ class Batch(NamedTuple):
     terms: Terms
     head: Any  # For each loop; None if none is driven.
     excess: Any  # The same; None if none has a gain.
+    tangent: Any = None  # That of `Start`.
     coupling: Any = None  # What `CoupledEquations` needs besides.
 
 
@@ -33,7 +34,7 @@ class LoopEquations(Equations):
         self.unknowns = (layout.loops.count,)
 
     def init(self, data: Batch) -> Iterate:
-        first = self._start(data.base_flow, data.head)
+        first = self._start(data.tangent, data.base_flow, data.head)
         return Iterate((first,), first[:0], jnp.full((1, 1), jnp.inf, first.dtype))
 
     def step(self, data: Batch, now: Iterate) -> Iterate:

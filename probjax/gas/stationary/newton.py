@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from probjax.gas.scales import rounding
 from probjax.gas.sparse.columns import columnwise
 from probjax.gas.state import Status
+from probjax.hardware import Batching
 
 MOST_STEPS = 100  # Where nothing flows, a step only halves the error: this allows for that.
 
@@ -52,7 +53,9 @@ class Equations(ABC):
         """Solvers for the derivative of `residual` in the stacked `x`, and for its transpose."""
 
 
-def solve(equations: Equations, data: Any, block: int) -> tuple[tuple[Array, ...], Array, Array]:
+def solve(
+    equations: Equations, data: Any, batching: Batching
+) -> tuple[tuple[Array, ...], Array, Array]:
     """The solution, which is zero where it was not found; its modes; and a `Status`."""
     dtype = jax.tree.leaves(data)[0].dtype
     shapes = (
@@ -61,7 +64,7 @@ def solve(equations: Equations, data: Any, block: int) -> tuple[tuple[Array, ...
         jax.ShapeDtypeStruct((1, 1), jnp.int32),
     )
     constant = jax.lax.stop_gradient(data)
-    x, mode, status = columnwise(partial(_iterate, equations), [constant], shapes, block)
+    x, mode, status = columnwise(partial(_iterate, equations), [constant], shapes, batching)
     return _implicit(equations, x, mode, data), mode, status
 
 

@@ -59,6 +59,6 @@ def quadratic_pressures(
     sample = solver.prepare(inputs)
     outward = dict(zip(forest.via.tolist(), forest.direction.tolist(), strict=True))
     signs = np.array([outward[edge] for edge in layout.branches], dtype=float)[:, None]
-    drop = sample.terms.resistance * signs * solver.base_flow(sample.load) ** 2
+    drop = sample.terms.resistance * signs * solver.base_flow(sample.load, sample) ** 2
     squared = solver.squared_pressures(drop, sample.shown)[0]
     return jnp.where(sample.status == 0, squared, jnp.nan)[:, 0]

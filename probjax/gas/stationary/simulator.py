@@ -202,7 +202,8 @@ class Simulator(eqx.Module):
     def resistance(self) -> np.ndarray:
         """The nominal φ of `pipes` in bar²/(kg/s)²: as given, or else by Nikuradse's law."""
         pipes = self._solver.layout.pipes
-        return pipes.constants["given"] + pipes.rough_resistance(pipes.constants["roughness"])
+        z = float(pipes.z(max(self.operation.pressure.values()))) / pipes.compressibility
+        return pipes.constants["given"] + z * pipes.rough_resistance(pipes.constants["roughness"])
 
     def warnings(self, state: State) -> list[str]:
         """What a user should know about a state, or a batch on the first axes. Not for `jit`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +25,19 @@ from probjax.gas.stationary.layout import lay_out
 from probjax.gas.stationary.linearised import stack
 from probjax.gas.stationary.loop_equations import Batch, LoopEquations
 from probjax.gas.stationary.loops import Sweep
+from probjax.hardware import Batching
 
 _NUMBERS_IN_CACHE = 12_000  # In one array of a block, so that a step's arrays fit a core's cache.
 _BLOCKS = (16, 1024)  # A smaller block wastes the vector units, and a larger one gains nothing.
+_ARRAYS = 16  # With a row for each arc, that a solve holds at once.
+
+
+class Nominal(NamedTuple):
+    """What follows from the nominal loads: where to start, and the flows to the steady ones."""
+
+    tangent: Any
+    in_branches: Any
+    in_edges: Any
 
 
 class Sample(NamedTuple):
@@ -41,6 +51,7 @@ class Sample(NamedTuple):
     shown: list[tuple[Array, Array]]  # Gain and base at the nodes and at the stations' two ends.
     ratio: Array
     status: Array
+    nominal: Nominal
 
 
 class Solver:
@@ -75,16 +86,22 @@ class Solver:
         self._coupled = CoupledEquations(layout, operation) if layout.coupled else None
         self._equations = self._coupled or (LoopEquations(layout) if layout.loops.count else None)
         fitting = 2 ** round(np.log2(_NUMBERS_IN_CACHE / (len(layout.branches) + 1)))
-        self.block = int(np.clip(fitting, *_BLOCKS))
+        numbers = _ARRAYS * len(network.arcs) + layout.jacobian.elimination.numbers
+        self.batching = Batching(int(np.clip(fitting, *_BLOCKS)), numbers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self.network, self.operation, self.ignore_resistors, self.loaded)
 
     @cached_property
     def simulate(self) -> Callable[[Inputs], State]:
-        return jax.jit(self._simulate)
+        return partial(jax.jit(self._simulate), nominal=self._nominal)
 
-    def prepare(self, inputs: Inputs) -> Sample:
+    @cached_property
+    def _nominal(self) -> Nominal:
+        start = self.layout.start
+        return Nominal(start and start.tangent, self._steady, self._flows.steady)
+
+    def prepare(self, inputs: Inputs, nominal: Nominal | None = None) -> Sample:
         inputs, status = self._screen(inputs)
         loops, ratio, sources = self.layout.loops, inputs.ratio, inputs.sources
         scale = 1 / self._pipe_ends.gain(ratio, jnp)
@@ -98,19 +115,21 @@ class Solver:
             [(level.gain(ratio, jnp), level.base(sources)) for level in self._shown],
             ratio,
             status[None],
+            jax.tree.map(lambda each: jnp.asarray(each, ratio.dtype), nominal or self._nominal),
         )
         return jax.tree.map(lambda each: each[:, None], sample)
 
-    def base_flow(self, load: Array) -> Array:
+    def base_flow(self, load: Array, sample: Sample) -> Array:
         """What each branch carries if nothing flows round the loops."""
-        return self._carry @ load + jnp.asarray(self._steady[:, None], load.dtype)
+        return self._carry @ load + sample.nominal.in_branches
 
     def squared_pressures(self, drop: Array, shown: Any) -> list[Array]:
         """p² at the nodes, and at the inlets and the outlets of the stations."""
         return _below_bases([each @ drop for each in self._from_drops], shown)
 
-    def _simulate(self, inputs: Inputs) -> State:
-        state = columnwise(self._solve, [self.prepare(inputs)], self._shapes(inputs), self.block)
+    def _simulate(self, inputs: Inputs, nominal: Nominal) -> State:
+        sample = self.prepare(inputs, nominal)
+        state = columnwise(self._solve, [sample], self._shapes(inputs), self.batching)
         state = jax.tree.map(lambda each: each[:, 0], state)
         names = self.network.node_names, self.network.arc_names
         return replace(state, status=state.status[0], _names=names)
@@ -137,15 +156,16 @@ class Solver:
         sound = jnp.abs(sample.load) < HUGE
         load = jnp.where(sound, sample.load, 0)
         status = jnp.where(sound.all(axis=0, keepdims=True), sample.status, Status.INVALID_INPUT)
-        flow = self.base_flow(load)
+        flow = self.base_flow(load, sample)
         x, mode, batch = (load[:0],), load[:0], None
         if self._equations is not None:
             terms = jax.tree.map(lambda each: self._core_pipes @ each, sample.terms)
-            batch = Batch(self._core @ flow, terms, sample.head, sample.excess, sample.coupling)
-            x, mode, outcome = newton.solve(self._equations, batch, self.block)
+            drive, tangent = (sample.head, sample.excess), sample.nominal.tangent
+            batch = Batch(self._core @ flow, terms, *drive, tangent, sample.coupling)
+            x, mode, outcome = newton.solve(self._equations, batch, self.batching)
             status = jnp.where(status == Status.OK, outcome, status)
         squares = self._squares(flow, x, sample, batch)
-        return self._state(load, x[0], squares, self.switches.modes(mode), sample.ratio, status)
+        return self._state(load, x[0], squares, self.switches.modes(mode), sample, status)
 
     def _squares(self, base_flow: Array, x: Any, sample: Sample, batch: Any) -> list[Array]:
         layout = self.layout
@@ -158,12 +178,18 @@ class Solver:
         return self.squared_pressures(drop, sample.shown)
 
     def _state(
-        self, load: Array, loop_flow: Array, squares: Any, mode: Array, ratio: Array, status: Array
+        self,
+        load: Array,
+        loop_flow: Array,
+        squares: Any,
+        mode: Array,
+        sample: Sample,
+        status: Array,
     ) -> State:
         squared, inlet, outlet = squares
-        flow, supply = self._flows(load, loop_flow)
+        flow, supply = self._flows(load, loop_flow, sample.nominal.in_edges)
         flow = self.switches.without_trickle(flow, mode)
-        ratio, power, backwards, running = self.stations(flow, inlet, outlet, ratio, mode)
+        ratio, power, backwards, running = self.stations(flow, inlet, outlet, sample.ratio, mode)
         solved, signed = status == Status.OK, laws.signed_root(squared)
         physical = solved & (squared >= 0).all(axis=0, keepdims=True)
 

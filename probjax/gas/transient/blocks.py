@@ -1,4 +1,4 @@
-"""Samples in blocks that fit the cache, in reverse mode too."""
+"""Samples in blocks that fit the cache or the device, in reverse mode too."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ def in_blocks(function: Callable[[Any], Any], block: int, arguments: Any) -> Any
     """
     leaves, structure = jax.tree.flatten(arguments)
     samples = max(leaf.shape[1] for leaf in leaves)
-    if samples <= block or jax.default_backend() != "cpu":
+    if samples <= block:
         return function(arguments)
     blocks = -(-samples // block)
 

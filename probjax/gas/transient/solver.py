@@ -23,9 +23,11 @@ from probjax.gas.transient.readings import Readings
 from probjax.gas.transient.starts import Starts
 from probjax.gas.transient.stepping import Run, Stepper
 from probjax.gas.transient.trajectory import Snapshot, Trajectory
+from probjax.hardware import Batching
 
 _NUMBERS_IN_CACHE = 6_000  # In one array of a block, so that a stage's arrays fit a core's cache.
 _BLOCKS = (16, 256)  # A smaller block wastes the vector units, and a larger one gains nothing.
+_ARRAYS_A_STAGE = 6
 
 
 class Inputs(NamedTuple):
@@ -71,7 +73,10 @@ class TransientSolver:
         self._to_links = Operator([selection(owner + [-1] * len(grid.fittings), len(place))])
         arcs = [network.arcs[at] for at in network.arc_index(simulator.pipes)]
         self._diameter = np.array([arc.diameter or 1.0 for arc in arcs])
-        self.block = int(np.clip(2 ** round(np.log2(_NUMBERS_IN_CACHE / grid.points)), *_BLOCKS))
+        cached = int(np.clip(2 ** round(np.log2(_NUMBERS_IN_CACHE / grid.points)), *_BLOCKS))
+        # Reverse mode keeps a few arrays for each stage.
+        stages = 2 * self.stepper.steps * len(hours)
+        self.batching = Batching(cached, _ARRAYS_A_STAGE * stages * len(grid.start))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TransientSolver, self._arguments
@@ -100,8 +105,8 @@ class TransientSolver:
 
         through_time = jax.jit(partial(stepper, settles=settles))
         shapes = jax.eval_shape(through_time, run)
-        function = partial(in_blocks, through_time, self.block)
-        rows, *ends = columnwise(function, [run], shapes, self.block)
+        function = partial(in_blocks, through_time, self.batching.block())
+        rows, *ends = columnwise(function, [run], shapes, self.batching)
         hours = len(stepper.hours)
         rows = {key: each.reshape(hours, len(each) // hours) for key, each in rows.items()}
         rows |= {key: rows[key][:, 0] for key in ("status", "line_pack")}

@@ -27,6 +27,7 @@ from probjax.studies.results.charts import Chart
 from probjax.studies.results.layout import Layout
 from probjax.studies.results.records import NominalState
 from probjax.studies.running.audit import Audit
+from probjax.studies.running.sealed import jit_without_numbers
 from probjax.uncertainty.distribution import Independent
 
 # Up to an effort of nodes + cycles²: the samples to optimise on, and those to verify on.
@@ -36,8 +37,6 @@ _SAMPLE_COUNTS = ((300, 2**16, 200_000), (2000, 2**13, 50_000), (np.inf, 2**11, 
 # A search for each day audits a day-ahead decision, and a record seldom tells more than these.
 _DAY_AHEAD_SAMPLES = 2**12
 _POINTS_ON_MAP = 400
-# In one dense mesh, the code to compile grows faster than the loops.
-_MANY_LOOPS = 3000
 _AUDITS = (equipment, friction, real_gas, later_days)
 _UNITS = {"pressure": "bar", "flow": "kg/s", "supply": "kg/s", "power": "MW", "velocity": "m/s"}
 
@@ -70,14 +69,13 @@ class GasPhysics(Physics):
         self.network = study.source.once(
             table.fingerprint(network.KEYS), partial(network.read_network, table, encoding)
         )
-        _warn_of_many_loops(self.network)
         self.operated = settings.read_operation(study, table, limited, self.network)
         self.variables = self.operated.variables
         self.sampled = SampledNetwork(table, uncertain, self.network, self.operated, encoding)
         self.simulator = self.sampled.simulator
         if "uncertainty" in study and not self.sampled.parts:
             raise uncertain.error(None, "Nothing varies. Give relative_std, std or a history.")
-        self._nominal = jax.jit(lambda x: self.sampled(x, {}))
+        self._nominal = jit_without_numbers(lambda x: self.sampled(x, {}))
         self.machines = machines.read_machines(
             table, self.simulator, lambda: self._nominal(self._start).state
         )
@@ -94,7 +92,7 @@ class GasPhysics(Physics):
 
     def state(self, x: Decision | None) -> NominalState:
         network, simulator = self.network, self.simulator
-        state, details = self._nominal(x).state, {}
+        state, details = jax.device_get(self._nominal(x).state), {}
         messages = simulator.warnings(state)
         if simulator.switches and state.status <= gas.Status.NEGATIVE_PRESSURE:
             modes = (gas.Mode(mode).name.lower() for mode in state.mode.tolist())
@@ -110,7 +108,7 @@ class GasPhysics(Physics):
             "flow": by_name(network.arc_names, state.flow),
             "supply": by_name(simulator.pressure_nodes, state.supply),
             "power": by_name(simulator.compressors, state.power),
-            "velocity": by_name(velocity_pipes(simulator), self._velocity(state)),
+            "velocity": by_name(velocity_pipes(simulator), velocity(simulator, state)),
         }
         return NominalState(
             values,
@@ -139,6 +137,7 @@ class GasPhysics(Physics):
             samples=min(samples, _DAY_AHEAD_SAMPLES) if is_day_ahead else samples,
             verify=verify,
             search=partial(switches.search, event, self.switches) if self.switches else None,
+            effort=self._effort,
         )
 
     def audits(self, settings: RunSettings) -> Iterable[Audit]:
@@ -170,12 +169,15 @@ class GasPhysics(Physics):
         return [switch for switch in found if switch is not None]
 
     @property
+    def _effort(self) -> float:
+        """See `Question`. Each law beyond the plainest costs about as much again."""
+        laws = self.simulator.operation
+        is_real = not isinstance(laws.compressibility, int | float)
+        return 2.0 ** sum([laws.friction == "colebrook", is_real, bool(self.machines)])
+
+    @property
     def _start(self) -> Decision:
         return jax.device_put(np.array([each.start for each in self.variables]))
-
-    @cached_property
-    def _velocity(self) -> Callable[[gas.State], Array]:
-        return jax.jit(partial(velocity, self.simulator))
 
     def _outputs(self, x: Decision, sample: Sample) -> Array:
         return self.limits.observe(self._operate(x, sample))
@@ -199,12 +201,3 @@ class GasPhysics(Physics):
         has_loads = self.sampled.loads.record or any(map(start.get, settings.LOADS))
         if not (has_loads or self.network.load.any()):
             warnings.warn("All loads are zero. Give a `nomination`, or [gas.load].", stacklevel=3)
-
-
-def _warn_of_many_loops(grid: gas.Network) -> None:
-    if (loops := len(grid.arcs) - len(grid.nodes) + 1) > _MANY_LOOPS:
-        warnings.warn(
-            f"The network has {loops:,} loops. If they form one dense mesh, compiling may take "
-            "many minutes and over 10 GB. Leave out the smallest pipes, or study one district.",
-            stacklevel=3,
-        )

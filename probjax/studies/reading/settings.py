@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
+from jax.sharding import Mesh
+
 from probjax.errors import unknown
 from probjax.formats.names import keyword
 from probjax.studies.reading.section import Section
@@ -27,6 +29,7 @@ class RunSettings:
     seed: int
     verify: int | None
     levels: tuple[float, ...] = ()
+    mesh: Mesh | None = None
 
 
 def optimize_table(study: Section, further: Iterable[str] = ()) -> Section:

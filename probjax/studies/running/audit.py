@@ -61,7 +61,7 @@ class Recount(Audit):
     most: int | None = None
 
     def prepare(self, counting: Counting, samples: int) -> Callable[[np.ndarray], Outcome]:
-        count = counting.prepare(self.question(), min(samples, self.most or samples))
+        count = counting.prepare(self.question(), min(samples, self.most or samples), roughly=True)
         return lambda x: _outcome(count(x), counting.units)
 
 

@@ -3,30 +3,21 @@
 import math
 from collections.abc import Sequence
 
-import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
-from probjax.studies.question import Output, Question
+from probjax.studies.question import Output
 from probjax.studies.results.records import Conflict
-
-# Enough for a shortfall to two digits at the usual levels; the numbers bound the memory.
-_MOST_SAMPLES, _MOST_NUMBERS, _BLOCK = 4096, 2**23, 64
 
 
 def conflicts_at(
-    question: Question, x: np.ndarray, limits: np.ndarray, level: float, key: PRNGKeyArray
+    columns: Sequence[Output], outputs: np.ndarray, limits: np.ndarray, level: float
 ) -> tuple[Conflict, ...]:
-    """Moving all these limits by their shortfalls would let `x` reach the level."""
-    event = question.event
-    count = max(min(_MOST_SAMPLES, _MOST_NUMBERS // limits[0].size) // _BLOCK, 1) * _BLOCK
+    """From a row of `outputs` for each sample.
 
-    @jax.jit
-    def simulate(x: Array) -> Array:
-        samples = event.distribution.sample(jax.random.fold_in(key, 2), count)
-        return jax.lax.map(lambda sample: event.simulate(x, sample), samples, batch_size=_BLOCK)
-
-    outputs = np.asarray(simulate(x)).reshape(count, -1)
+    Moving all these limits by their shortfalls would reach the level, or, if too many samples
+    have no state for that, would keep all the others.
+    """
+    count = len(outputs)
     outputs = outputs[~np.isnan(outputs).any(axis=1)]
     if not len(outputs):
         return ()
@@ -36,7 +27,7 @@ def conflicts_at(
     varies = spread > 1e-9 * np.abs(outputs).max(axis=0)
     excess = np.maximum(flat[0] - outputs, outputs - flat[1])[:, varies] / spread[varies]
     kept = np.argsort(excess.max(axis=1, initial=-np.inf))[: math.ceil(level * count)]
-    return conflicts_in(question.outputs, outputs[kept], flat)
+    return conflicts_in(columns, outputs[kept], flat)
 
 
 def conflicts_in(

@@ -9,8 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray
 
+from probjax.estimators.estimate import Estimate
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
 from probjax.estimators.importance_sampling import ImportanceSampling
@@ -26,11 +28,13 @@ from probjax.studies.reading.settings import RunSettings
 from probjax.studies.results.own_units import OwnUnits, Setting
 from probjax.studies.results.records import Audited, Cost, Estimated
 from probjax.studies.running import assessment, size
-from probjax.studies.running.ahead import compilers
+from probjax.studies.running.ahead import compile_ahead, compilers
 from probjax.studies.running.audit import enough_samples, prepare_audits
 from probjax.studies.running.conflicts import conflicts_at
 from probjax.studies.running.counting import Count, Counting
 from probjax.studies.running.optimum import Search
+from probjax.studies.running.sealed import Seals
+from probjax.studies.running.sharing import mesh_for
 from probjax.studies.running.survey import Survey
 from probjax.waiting import listening, steps
 
@@ -81,9 +85,13 @@ def run(
         key, search = counting.key, counting.search
         if search is not None:  # It takes longest, so it starts first.
             search.start_compiling()
+        else:
+            mesh = mesh_for(question, estimator.samples, settings.mesh)
+            estimating = counting.seal.event(question.event), x, estimator, key, mesh
+            estimate = compile_ahead(pool, _estimate, *estimating)
         verify = counting.prepare(question, samples)
         surveyed = min(samples, question.verify) // 8 + 1
-        survey = None if question.at else Survey(question, x, key, surveyed, pool)
+        survey = None if question.at else Survey(question, x, key, surveyed, pool, counting.seal)
         replay = record and counting.prepare(replace(question, fresh=record.rows), 0)
         audits = physics.audits(settings) if with_audit else ()
         audit = prepare_audits(audits, counting, enough_samples(settings.level, samples))
@@ -92,7 +100,7 @@ def run(
         if search is None:
             progress(f"Estimating the probability on {estimator.samples:,} samples")
             size.expect_passes(passes, estimator.samples, pace)
-            found = _evaluate(question.event, x, estimator, key)
+            found = _estimated(estimate(*estimating))
         else:
             physics.prepare_state()
             progress(f"Optimising on {estimator.samples:,} samples")
@@ -105,7 +113,8 @@ def run(
         if record and replay:
             found["backtest"] = assessment.backtest_from(replay(x).counts, record, verified)
         progress("Finding what drives the risk")
-        findings = (survey or Survey(question, x, key, surveyed, pool)).look(x, limits)
+        survey = survey or Survey(question, x, key, surveyed, pool, counting.seal)
+        findings = survey.look(x, limits)
         for doubt in assessment.doubts(
             found["status"],
             settings.level,
@@ -116,7 +125,8 @@ def run(
         ):
             warnings.warn(doubt, stacklevel=3)
         if found["status"] == "infeasible" and settings.level is not None:
-            found["conflicts"] = conflicts_at(question, x, limits, settings.level, key)
+            outputs = survey.outputs(x)
+            found["conflicts"] = conflicts_at(question.outputs, outputs, limits, settings.level)
         if with_audit:
             progress("Auditing")
             found["audit"] = audit(x, verified)
@@ -176,19 +186,22 @@ def _counting(
     estimator: Estimator,
 ) -> Counting:
     # Each stage derives its own samples from this key.
-    key, search = jax.random.key(settings.seed), None
+    key, search, seal = jax.random.key(settings.seed), None, Seals(start)
     if settings.level is not None:
-        search = Search(physics.variables, question, settings, estimator, key, pool)
+        search = Search(physics.variables, question, settings, estimator, key, pool, seal)
     units = OwnUnits(
         Setting(physics.study.source.measures.own_units, physics.layout(physics.network))
     )
-    return Counting(pool, start, key, estimator.is_weighted, search, units)
+    return Counting(pool, start, key, estimator.is_weighted, search, units, settings.mesh, seal)
 
 
-def _evaluate(
-    event: Event, x: np.ndarray, estimator: Estimator, key: PRNGKeyArray
-) -> dict[str, Any]:
-    estimate = jax.device_get(probability(event, x, estimator, key=key))
+def _estimate(
+    event: Event, x: np.ndarray, estimator: Estimator, key: PRNGKeyArray, mesh: Mesh | None
+) -> Estimate:
+    return probability(event, x, estimator, key=key, mesh=mesh)
+
+
+def _estimated(estimate: Estimate) -> dict[str, Any]:
     value, stderr = np.ravel(estimate.value), np.ravel(estimate.stderr)
     worst = value.argmin()
     return {"status": "evaluated", "estimate": Estimated(float(value[worst]), float(stderr[worst]))}

@@ -1,12 +1,12 @@
 """The search for a study's best decision."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from probjax.estimators.estimator import Estimator
 from probjax.estimators.event import Event
@@ -17,6 +17,9 @@ from probjax.studies.question import Box, Objective, Question
 from probjax.studies.reading.settings import RunSettings
 from probjax.studies.results.records import Optimization, Variable
 from probjax.studies.running.ahead import Compiled
+from probjax.studies.running.sealed import Seals
+from probjax.studies.running.sharing import mesh_for
+from probjax.studies.running.size import USUAL_PASSES
 
 
 class Search:
@@ -30,34 +33,33 @@ class Search:
         estimator: Estimator,
         key: PRNGKeyArray,
         pool: Executor,
+        seal: Seals,
     ) -> None:
         self._variables, self._question, self._key = variables, question, key
         self._estimator, self._level = estimator, cast(float, settings.level)
         self._objective = objective = question.objective or weighted_sum(variables)
-        self._sign = sign = -1 if objective.maximize else 1
+        self._sign, self._seal = -1 if objective.maximize else 1, seal
         self.box = Box(*np.array([(each.start, each.min, each.max) for each in variables]).T)
-
-        def optimum(constraint: ChanceConstraint, box: Box, key: PRNGKeyArray) -> Solution:
-            return minimize(
-                lambda x: sign * objective.function(x),
-                box.start,
-                [constraint, *question.constraints],
-                key=key,
-                bounds=(box.lower, box.upper),
-                estimator=estimator,
-                max_steps=settings.max_steps,
-            )
-
-        self._compiled = Compiled(pool, optimum)
+        simulated = USUAL_PASSES * estimator.samples * question.searches_event
+        self._mesh = mesh_for(question, simulated, settings.mesh)
+        self._max_steps, self._compiled = settings.max_steps, Compiled(pool, _optimum)
 
     def start_compiling(self) -> None:
         check_resolution(self._estimator, self._level)
         question = self._question
         if question.searches_event and (question.at is None or question.search is None):
-            self._compiled.start(ChanceConstraint(question.event, self._level), self.box, self._key)
+            self._compiled.start(*self._arguments(question.event, self.box, self._level))
 
     def solve(self, event: Event, box: Box, level: float | None = None) -> Solution:
-        return self._compiled(ChanceConstraint(event, level or self._level), box, self._key)
+        return self._compiled(*self._arguments(event, box, level or self._level))
+
+    def _arguments(self, event: Event, box: Box, level: float) -> tuple:
+        seal = self._seal
+        others = map(seal.constraint, self._question.constraints)
+        constraints = [ChanceConstraint(seal.event(event), level), *others]
+        options = {"key": self._key, "estimator": self._estimator, "max_steps": self._max_steps}
+        cost = seal(self._objective.function)
+        return cost, self._sign, constraints, box, options | {"mesh": self._mesh}
 
     def objective_of(self, solution: Solution) -> float:
         return self._sign * float(solution.objective)
@@ -67,9 +69,20 @@ class Search:
         level = level or self._level
         check_resolution(self._estimator, level)
         search = self._question.search or (lambda solve, box: solve(self._question.event, box))
-        solution = search(lambda event, box: self.solve(event, box, level), self.box)
+
+        def solve(event: Event, box: Box, allowance: float = 1.0) -> Solution:
+            return self.solve(event, box, level + (1 - allowance) * (1 - level))
+
+        solution = search(solve, self.box)
         described = _described(solution, self._variables, self._objective, level, self._question)
         return np.asarray(solution.x), described
+
+
+def _optimum(
+    cost: Callable[[Array], Array], sign: int, constraints: list, box: Box, options: dict[str, Any]
+) -> Solution:
+    bounds = box.lower, box.upper
+    return minimize(lambda x: sign * cost(x), box.start, constraints, bounds=bounds, **options)
 
 
 def weighted_sum(variables: Sequence[Variable]) -> Objective:

@@ -21,10 +21,17 @@ def width_of(question: Question) -> int:
     return len(question.outputs) * times + len(question.inputs)
 
 
-def piece_sizes(question: Question, samples: int) -> list[int]:
-    """If they can be, all are equal, and so compile once."""
+def piece_sizes(question: Question, samples: int, roughly: bool = False) -> list[int]:
+    """If they can be, all are equal, and so compile once.
+
+    A count of `roughly` so many takes pieces whose size does not depend on that number.
+    """
     width = width_of(question)
-    if samples * width < _LONG or question.event.over_time == "average":
+    if question.event.over_time == "average":
+        return [samples]
+    if roughly and samples >= _FEWEST_SAMPLES:
+        return [_FEWEST_SAMPLES] * round(samples / _FEWEST_SAMPLES)
+    if samples * width < _LONG:
         return [samples]
     wanted = min(max(_PIECE // width, _FEWEST_SAMPLES), samples)
     fewest = math.ceil(samples / wanted)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from probjax.studies.question import Decision, Question
 from probjax.studies.results.records import Driver
 from probjax.studies.running.ahead import compile_ahead
+from probjax.studies.running.sealed import Seals
 from probjax.uncertainty.distribution import Distribution
 from probjax.waiting import steps
 
@@ -49,38 +50,35 @@ class Survey:
     """Simulates flat samples, one a row, with one compiled function."""
 
     def __init__(
-        self, question: Question, x: np.ndarray, key: PRNGKeyArray, most: int, pool: Executor
+        self,
+        question: Question,
+        x: np.ndarray,
+        key: PRNGKeyArray,
+        most: int,
+        pool: Executor,
+        seal: Seals,
     ) -> None:
-        self._question, self._key = question, key
-        distribution = question.event.distribution
+        self._question, distribution = question, question.event.distribution
         normal = jax.ShapeDtypeStruct((distribution.dimension,), x.dtype)
-        leaves, structure = jax.tree.flatten(jax.eval_shape(distribution.transform, normal))
-        cuts = np.cumsum([leaf.size for leaf in leaves])
+        shapes = jax.eval_shape(distribution.transform, normal)
+        like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        inputs = sum(leaf.size for leaf in jax.tree.leaves(like))
         times = 1 if question.hours is None else len(question.hours)
-        width = max(len(question.outputs) * times, cuts[-1])
+        width = max(len(question.outputs) * times, inputs)
         blocks = math.ceil(min(most, _MOST_SAMPLES, _MOST_NUMBERS / width) / _BLOCK)
         self._count = count = blocks * _BLOCK
-
-        def draw(distribution: Distribution, key: PRNGKeyArray) -> Array:
-            samples = jax.tree.leaves(distribution.sample(jax.random.fold_in(key, 1), count))
-            return jnp.hstack([leaf.reshape(count, -1).astype(x.dtype) for leaf in samples])
-
-        def observe(x: Decision, row: Array) -> tuple[Array, Array]:
-            pieces = zip(jnp.split(row, cuts[:-1]), leaves, strict=True)
-            shaped = [piece.reshape(leaf.shape).astype(leaf.dtype) for piece, leaf in pieces]
-            sample = jax.tree.unflatten(structure, shaped)
-            if question.check is not None:
-                return question.check.observe(x, sample)
-            return jnp.asarray(question.event.simulate(x, sample)), jnp.zeros(0, bool)
-
-        self._draw = compile_ahead(pool, draw, distribution, key)
-        batched = jax.vmap(observe, in_axes=(None, -1), out_axes=-1)
-        self._observe = compile_ahead(pool, batched, x, np.zeros((cuts[-1], _BLOCK), x.dtype))
+        drawing = distribution, key, count
+        self._draw = partial(compile_ahead(pool, _draw, *drawing), *drawing)
+        observe = seal(question.check.observe if question.check else question.event.simulate, like)
+        block = np.zeros((inputs, _BLOCK), x.dtype)
+        self._observe = partial(
+            compile_ahead(pool, _observe, observe, like, x, block), observe, like
+        )
 
     def pace(self, x: np.ndarray) -> float:
         """Roughly the seconds that one sample takes."""
-        block = np.asarray(self._draw(self._question.event.distribution, self._key))[:_BLOCK].T
-        self._observe.start(x, block).result()
+        block = np.asarray(self._draw())[:_BLOCK].T
+        self._observe(x, block)
         times = []
         while sum(times) < _SECONDS_TO_TIME:
             start = time.perf_counter()
@@ -88,9 +86,13 @@ class Survey:
             times.append(time.perf_counter() - start)
         return min(times) / _BLOCK  # The others were held up by code that still compiles.
 
+    def outputs(self, x: np.ndarray) -> np.ndarray:
+        """A row for each sample."""
+        return self._simulate(x, np.asarray(self._draw()))[0]
+
     def look(self, x: np.ndarray, limits: np.ndarray) -> Findings:
         """`limits` has the lower and the upper ones on its first axis."""
-        inputs = np.asarray(self._draw(self._question.event.distribution, self._key))
+        inputs = np.asarray(self._draw())
         outputs, flags = self._simulate(x, inputs)
         _, phrases, remedies = self._question.check or (None, (), ())
         seen = np.flatnonzero(flags.any(axis=0)).tolist()
@@ -124,7 +126,8 @@ class Survey:
 
         The worst samples are grouped by the limit that they come closest to. In each group's mean
         sample, one input at a time goes back to its mean, and is credited with the margin regained.
-        So a load that only moves along with the culprits gets nothing.
+        So a load that only moves along with the culprits gets nothing. What no input
+        regains is the scenario's.
         """
         columns = _columns_by_name(self._question.inputs)
         nearest, least = margins.argmin(axis=1), margins.min(axis=1)
@@ -133,24 +136,30 @@ class Survey:
         mean, std = inputs.mean(axis=0), inputs.std(axis=0)
         named = np.array([name is not None for name in self._question.inputs])
         sizes = np.bincount(nearest[worst])
-        regained, rest = np.zeros(len(columns)), 0.0
+        regained, rest, by_scenario = np.zeros(len(columns)), 0.0, 0.0
         for limit in steps(
             np.argsort(-sizes)[: min(_MOST_LIMITS, np.count_nonzero(sizes))].tolist()
         ):
-            group = inputs[worst[nearest[worst] == limit]]
+            members = worst[nearest[worst] == limit]
+            group = inputs[members]
             # An input without a name may be an index, which has no mean.
             centre = np.where(named, group.mean(axis=0), group[0])
             side, output = divmod(limit, len(scale))
             gains = partial(self._gains, x, centre, mean, output, (1 - 2 * side) / scale[output])
             own, unnamed = _attributed(gains, list(columns.values()))
             regained, rest = regained + len(group) * own, rest + len(group) * unnamed
+            if self._question.scenario:
+                lost = margins[:, limit].mean() - margins[members, limit].mean()
+                by_scenario += len(group) * max(lost - own.sum() - unnamed, 0)
         shift = (inputs[worst].mean(axis=0) - mean) / np.where(std > 0, std, 1)
-        total = regained.clip(min=0).sum() + rest
+        total = regained.clip(min=0).sum() + rest + by_scenario
         drivers = [
             Driver(name, float(gain / total), float(shift[at].mean()))
             for (name, at), gain in zip(columns.items(), regained, strict=True)
             if gain > 1e-6 * total
         ]
+        if by_scenario and self._question.scenario:
+            drivers.append(Driver(self._question.scenario, by_scenario / total, None))
         return tuple(sorted(drivers, key=lambda driver: -driver.share))
 
     def _gains(
@@ -171,6 +180,24 @@ class Survey:
                 trial[at] = mean[at]
             values += self._simulate(x, trials)[0][:, output].tolist()
         return factor * np.nan_to_num(np.subtract(values[1:], values[0]))
+
+
+def _draw(distribution: Distribution, key: PRNGKeyArray, count: int) -> Array:
+    samples = jax.tree.leaves(distribution.sample(jax.random.fold_in(key, 1), count))
+    return jnp.hstack([leaf.reshape(count, -1).astype(float) for leaf in samples])
+
+
+def _observe(observe: Callable, like: PyTree, x: Decision, block: Array) -> tuple[Array, Array]:
+    """The outputs and the flags of trouble, if there are any, with a column for each sample."""
+    leaves, structure = jax.tree.flatten(like)
+
+    def one(row: Array) -> tuple[Array, Array]:
+        pieces = zip(jax.lax.split(row, [leaf.size for leaf in leaves]), leaves, strict=True)
+        shaped = [piece.reshape(leaf.shape).astype(leaf.dtype) for piece, leaf in pieces]
+        found = observe(x, jax.tree.unflatten(structure, shaped))
+        return found if isinstance(found, tuple) else (jnp.asarray(found), jnp.zeros(0, bool))
+
+    return jax.vmap(one, in_axes=-1, out_axes=-1)(block)
 
 
 def _attributed(

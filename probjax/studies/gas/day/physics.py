@@ -51,6 +51,7 @@ _FORECAST_TOLERANCE = 1e-12
 _DAYS_IN_PICTURES, _NUMBERS_IN_PICTURES = 1024, 2**24
 _OWN_STREAM = 24  # Of random numbers, apart from those that the stages of a run draw.
 _BYTES_A_NUMBER = 64  # For a result in Python's lists and in JSON.
+_EFFORT = 16  # Of a step in time, beside a stationary state; see `Question`.
 _AUDITS = (equipment, friction, real_gas, time_step)
 
 
@@ -138,6 +139,7 @@ class DayPhysics(GasPhysics):
             record=record,
             samples=samples,
             verify=verify,
+            effort=_EFFORT * self._effort,
         )
         search = self.schedule.search(event, self._choices())
         days = estimator_for(question, settings).samples

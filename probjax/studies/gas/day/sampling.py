@@ -1,6 +1,5 @@
 """Sampled days, a block at a time and on all cores, with one compiled function."""
 
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from probjax.compiling import with_options
+from probjax.hardware import cores
 from probjax.studies.question import Decision
 from probjax.uncertainty.distribution import Distribution, transform_block
 from probjax.uncertainty.points import Points
@@ -52,7 +52,7 @@ class Sampler:
 
         # JAX's precision belongs to a thread.
         is_double = x.dtype == np.float64
-        with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
             yield from pool.map(jax.enable_x64(is_double)(work), range(0, count, BLOCK))
 
     def slopes(self, x: np.ndarray, normal: np.ndarray) -> np.ndarray:
