@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
 EXTRAS := water,plot,notebooks,test
 
-.PHONY: demo test test-all lint docs notebooks bench wheel-check test-oldest test-newest
+.PHONY: demo test test-all lint docs notebooks bench bench-gpu wheel-check test-oldest test-newest
 
 demo: $(VENV)/.core
 	$(BIN)/probjax run
@@ -31,6 +31,11 @@ notebooks: $(VENV)/.dev
 # make bench ARGS="--data FOLDER --quick"
 bench: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# make bench-gpu ARGS="--data FOLDER"
+bench-gpu: $(VENV)/.benchmarks
+	$(BIN)/python -m pip install --quiet "jax[cuda12]"
+	$(BIN)/python -m benchmarks --device gpu --dtype both $(ARGS)
 
 # A built wheel and this repository's git URL, each in a clean environment outside the checkout.
 wheel-check:

@@ -2,15 +2,19 @@
 
 import importlib.util
 import json
+import os
 import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from benchmarks.compressors import CORRELATION, LEVEL, STD
 from benchmarks.harness import Options, Row, check_agreement, timed
 from benchmarks.process import run_module
+from probjax.hardware import cores
 
 _RATIOS = ", ".join(
     f'{{ name = "ratio.compressorStation_{number}", min = 1, max = 1.5 }}' for number in (1, 3, 6)
@@ -54,6 +58,7 @@ def rows(options: Options) -> Iterator[Row]:
     yield row
     if options.quick:
         return
+    yield from _default_laws(data / "gaslib/GasLib-40.net")
     yield _command("probjax paper", ["paper"], 60)[0]
     package = importlib.util.find_spec("pandapipes")
     if package is not None and package.origin is not None:
@@ -66,6 +71,29 @@ def rows(options: Options) -> Iterator[Row]:
         row = _study(name, study, data / "epanet" / file)[0]
         yield row
         yield Row(row.work, "peak memory", float(row.details["peak_gb"]), 4, True, "GB")
+
+
+def _default_laws(network: Path) -> Iterator[Row]:
+    """The same question in format 2, with its audit; then with other numbers, and a long count."""
+    text = with_paths("format = 2" + GASLIB_40 + "limits.equipment = false\n", network)
+    other = text.replace("= 70", "= 69").replace("= 30", "= 29").replace(f"= {STD}", "= 0.06")
+    with tempfile.TemporaryDirectory() as folder:
+        cache, study = Path(folder, "cache"), Path(folder, "study.toml")
+
+        def run(text: str) -> np.ndarray:
+            """The seconds on the clock, and on the cores."""
+            study.write_text(text, encoding="utf-8")
+            words, before = ["probjax", "run", str(study), "--json"], sum(os.times()[2:4])
+            seconds, _ = timed(partial(run_module, words, PROBJAX_CACHE=str(cache)))
+            return np.array([seconds, sum(os.times()[2:4]) - before])
+
+        cold, again, changed = run(text), run(text), run(other.replace(f"= {LEVEL}", "= 0.95"))
+        details = {"cached_s": again[0], "other_numbers_s": changed[0]}
+        work = "probjax run, GasLib-40 in format 2, audited"
+        yield Row(work, "cold start", cold[0], unit="s", details=details)
+        _, long = (run(f"{text}sampling.verify = 40_000_000") for _ in range(2))
+        busy = (long - again)[1] / (long - again)[0]
+        yield Row("cores busy while sampling", f"{cores()} cores", busy, 0.9 * cores(), unit="")
 
 
 def with_paths(text: str, network: Path) -> str:

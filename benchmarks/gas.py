@@ -1,34 +1,27 @@
-"""Gas solves a second: plain `jit(vmap(simulator))` against peers, with 5 % load noise."""
+"""Gas solves a second against peers, with 5 % load noise, on all cores."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from benchmarks.gas_cases import Case, gaslib, paper_gaslib_11
+from benchmarks.gas_cases import DEFAULT_LAWS, Case, gaslib, paper_gaslib_11
 from benchmarks.gas_numpy import NumpyModel
 from benchmarks.gas_peers import Model, difflow_model, pandapipes_model
-from benchmarks.harness import Options, Row, check_agreement, race
+from benchmarks.harness import Options, Row, check_agreement, on_all_devices, race
 from probjax.errors import require
 
-# The target, our samples and pandapipes' samples.
-_PANDAPIPES = {
-    40: (20_000, 100_000, 5),
-    135: (500, 20_000, 5),
-    582: (2_000, 5_000, 3),
-    4197: (200, 512, 2),
-}
+# Our samples, and the copies of the network in one call of pandapipes. With 50 of GasLib-582 it
+# does not converge, and GasLib-4197 gains nothing from more than one.
+_PANDAPIPES = {40: (2**16, 200), 135: (2**14, 200), 582: (2**12, 20), 4197: (512, 5)}
 
 
 def rows(options: Options) -> Iterator[Row]:
-    shrink = 10 if options.quick else 1
-    for size, (target, ours, theirs) in _PANDAPIPES.items():
+    shrink = 8 if options.quick else 1
+    for size, (ours, copies) in _PANDAPIPES.items():
         if size == 40 or not options.quick:
-            case = gaslib(options.data, size)
-            # Its friction and height terms differ slightly from ours.
-            compare = _comparison(case, ours // shrink, options)
-            yield compare("pandapipes", pandapipes_model(case), theirs, 0.1, target)
+            yield from _against_pandapipes(gaslib(options.data, size), ours // shrink, copies)
     require("numba", "benchmarks")
     from benchmarks.gas_numba import numba_model
 
@@ -37,49 +30,50 @@ def rows(options: Options) -> Iterator[Row]:
         compare = _comparison(case, samples, options)
         yield compare("the same algorithm in NumPy", model, samples, 1e-8, 3)
         numba = numba_model(model.nominal)
-        yield compare("the same in Numba on all cores", numba, samples, 1e-8, 1.5, slower=True)
-        # XLA runs one block after another, so this is the gap between the two kinds of kernel.
-        numba = numba_model(model.nominal, cores=1)
-        yield compare("the same in Numba on one core", numba, samples, 1e-8, None, slower=True)
+        yield compare("the same in Numba on all cores", numba, samples, 1e-8, 1.2, slower=True)
     if not options.quick:
         yield compare("difflow, batched", difflow_model(case), 1_024, 1e-4, 10)
-        compare = _comparison(case, 2**17, options, shared=True)
-        yield compare("the same algorithm in NumPy", model, 2**17, 1e-8, None)
-        numba = numba_model(model.nominal)
-        yield compare("the same in Numba on all cores", numba, 2**17, 1e-8, None, slower=True)
 
 
-def _comparison(
-    case: Case, samples: int, options: Options, shared: bool = False
-) -> Callable[..., Row]:
-    simulator, loads, name = case.simulator(), case.loads(samples), case.name
-    solve, on_device = jax.vmap(lambda load: simulator(load).signed_pressure), jnp.asarray(loads)
-    if shared:
-        devices = jax.devices(on_device.device.platform)
-        mesh, split = (
-            jax.sharding.Mesh(devices[: 2 ** (len(devices).bit_length() - 1)], "rows"),
-            jax.P("rows"),
+def _solver(case: Case, loads: np.ndarray, **laws: Any) -> tuple[Any, Any]:
+    simulator = case.simulator(**laws)
+    return on_all_devices(lambda load: simulator(load).signed_pressure, loads)
+
+
+def _against_pandapipes(case: Case, samples: int, copies: int) -> Iterator[Row]:
+    """It has no resistors like GasLib's, and keeps its quickest friction law in both rows."""
+    loads, peer = case.loads(samples), pandapipes_model(case, copies)
+    sides = [partial(*_solver(case, loads, **laws)) for laws in ({}, DEFAULT_LAWS)]
+    *ours, theirs = race(*sides, partial(peer, loads[:copies]), rounds=3)
+    # Its friction and height terms differ slightly from ours.
+    check_agreement(ours[0].answer[:copies], theirs.answer, 0.1, f"{case.name}, pandapipes")
+    for laws, timing in zip(("the plainest laws", "a study's default laws"), ours, strict=True):
+        if not np.isfinite(timing.answer).all():
+            raise AssertionError(f"{case.name}: some samples have no solution")
+        our_time, their_time = timing.warm / len(timing.answer), theirs.warm / copies
+        yield Row(
+            f"solves a second, {case.name} with {laws}",
+            f"pandapipes, {copies} copies at once",
+            their_time / our_time,
+            details={"ours_us": our_time * 1e6, "theirs_us": their_time * 1e6},
         )
-        solve = jax.shard_map(solve, mesh=mesh, in_specs=split, out_specs=split)
-        on_device = jax.device_put(on_device, jax.NamedSharding(mesh, split))
-        name += f", on a mesh of {mesh.size} devices"
-    solve = jax.jit(solve)
-    cost = options.cost(solve, on_device)
+
+
+def _comparison(case: Case, samples: int, options: Options) -> Callable[..., Row]:
+    loads = case.loads(samples)
+    solve, placed = _solver(case, loads)
+    cost = options.cost(solve, placed)
 
     def compare(
-        against: str,
-        peer: Model,
-        count: int,
-        tolerance: float,
-        target: float | None,
-        slower: bool = False,
+        against: str, peer: Model, count: int, tolerance: float, target: float, slower: bool = False
     ) -> Row:
-        ours, theirs = race(partial(solve, on_device), partial(peer, loads[:count]), rounds=5)
+        count = min(count, len(placed))
+        ours, theirs = race(partial(solve, placed), partial(peer, loads[:count]), rounds=5)
         tolerance = tolerance if options.dtype == "float64" else max(tolerance, 1e-2)
-        check_agreement(ours.answer[:count], theirs.answer, tolerance, f"{name}, {against}")
-        our_time, their_time = ours.warm / samples, theirs.warm / count
+        check_agreement(ours.answer[:count], theirs.answer, tolerance, f"{case.name}, {against}")
+        our_time, their_time = ours.warm / len(placed), theirs.warm / count
         return Row(
-            f"time a solve, {name}" if slower else f"solves a second, {name}",
+            f"time a solve, {case.name}" if slower else f"solves a second, {case.name}",
             against,
             our_time / their_time if slower else their_time / our_time,
             target,

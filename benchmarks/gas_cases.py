@@ -11,10 +11,13 @@ import numpy as np
 from probjax.formats import read_gaslib
 from probjax.gas import Network, Simulator
 
+# What a study in format 2 has, unless it says otherwise.
+DEFAULT_LAWS = {"friction": "colebrook", "ignore_resistors": False, "self_acting": True}
+
 
 @dataclass(frozen=True)
 class Case:
-    """Loads vary at the exits. Resistors are ignored, since no peer has the same ones."""
+    """Loads vary at the exits. Without `laws`, its simulator has the plainest, as all peers do."""
 
     name: str
     network: Network

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from benchmarks.gas_cases import gaslib
-from benchmarks.harness import Options, Row, race
+from benchmarks.harness import Options, Row, on_all_devices, race
 
 # The network, its samples, what is added, and the target.
-_CASES: list[tuple[int, int, str, dict[str, Any], float]] = [
+_CASES: list[tuple[int, int, str, dict[str, Any], float | None]] = [
     (40, 100_000, "Colebrook and Papay", {"friction": "colebrook", "compressibility": "papay"}, 4),
+    (40, 100_000, "Colebrook", {"friction": "colebrook"}, None),
+    (40, 100_000, "Papay", {"compressibility": "papay"}, None),
     (582, 5_000, "its resistors", {"ignore_resistors": False}, 2),
 ]
 
@@ -20,9 +21,11 @@ _CASES: list[tuple[int, int, str, dict[str, Any], float]] = [
 def rows(options: Options) -> Iterator[Row]:
     for size, samples, added, laws, target in _CASES[: 1 if options.quick else None]:
         case, sides, costs = gaslib(options.data, size), [], []
-        loads = jnp.asarray(case.loads(samples // 10 if options.quick else samples))
+        rows = case.loads(samples // 10 if options.quick else samples)
         for simulator in (case.simulator(), case.simulator(**laws)):
-            solve = jax.jit(jax.vmap(lambda load, run=simulator: run(load).signed_pressure))
+            solve, loads = on_all_devices(
+                lambda load, run=simulator: run(load).signed_pressure, rows
+            )
             costs.append(options.cost(solve, loads))
             sides.append(partial(solve, loads))
         for cost, timing in zip(costs, race(*sides), strict=True):

@@ -49,6 +49,8 @@ class System(NamedTuple):
     start: np.ndarray
     response: np.ndarray
     tolerance: np.ndarray
+    lift: np.ndarray  # What p² gains at each node where a station adds 1 to it, at fixed flows.
+    opening: np.ndarray  # What each loop's gap gains by that.
 
 
 class NumpyModel:
@@ -107,6 +109,8 @@ class NumpyModel:
         response = -np.linalg.solve(weighted @ cycles, weighted) @ carry[: len(core)]
         total = np.abs(cycles.T) @ self.resistance[core]
         demand = np.abs(network.load[self.free]).sum() / 2
+        added = np.eye(len(arcs))[:, network.arc_index(case.ratio)]
+        lift = spread[:, : len(self.tree)] @ added[self.tree]
         return System(
             len(core),
             self.carry[pipes] @ network.load - carry @ load,
@@ -119,34 +123,53 @@ class NumpyModel:
             loop_flow - response @ load,
             response,
             PRECISION * np.minimum(demand, max(case.pressure.values()) / np.sqrt(total)),
+            lift,
+            law[self.chords] @ lift - added[self.chords],
         )
 
     def __call__(self, loads: np.ndarray, ratio: np.ndarray | None = None) -> np.ndarray:
         system = self.nominal if ratio is None else self.system(ratio)
         pressure = np.empty((len(loads), len(system.base)))
-        pattern = fill_pattern(system)
-        rows, columns = np.nonzero(pattern)
-        entries = 2 * system.closure[rows] * system.cycles[: system.core].T[columns]
         for first in range(0, len(loads), BLOCK):
-            load = loads[first : first + BLOCK].T
-            base_flow = system.carry @ load + system.steady[:, None]
-            loop_flow = system.response @ load + system.start[:, None]
-            for _ in range(100):
-                flow = system.cycles[: system.core] @ loop_flow
-                flow += base_flow[: system.core]
-                size = np.abs(flow)
-                flow *= size
-                step = system.closure @ flow + system.head[:, None]
-                jacobian = dict(zip(zip(rows, columns, strict=True), entries @ size, strict=True))
-                _eliminate(jacobian, pattern, step)
-                loop_flow -= step
-                if (np.abs(step).max(axis=1) <= system.tolerance).all():
-                    break
-            base_flow += system.cycles @ loop_flow
-            base_flow *= np.abs(base_flow)
-            squared = system.base - base_flow.T @ system.fall.T
+            flow = _flows(system, loads[first : first + BLOCK].T)
+            flow *= np.abs(flow)
+            squared = system.base - flow.T @ system.fall.T
             np.copysign(np.sqrt(np.abs(squared)), squared, out=pressure[first : first + BLOCK])
         return pressure
+
+    def slopes(self, loads: np.ndarray, ratio: np.ndarray, node: np.ndarray) -> np.ndarray:
+        """Of each sample's pressure at its `node`, in the ratios: by the adjoint of the loops."""
+        system, stations = self.system(ratio), self.case.network.arc_index(self.case.ratio)
+        flow = _flows(system, loads.T).T
+        size, core = 2 * np.abs(flow), system.core
+        squared = system.base - (flow * np.abs(flow)) @ system.fall.T
+        transposed = (system.cycles[:core].T * size[:, None, :core]) @ system.closure.T
+        by_loop = (system.fall[node] * size) @ system.cycles
+        adjoint = np.linalg.solve(transposed, by_loop[..., None])[..., 0]
+        added = 2 * ratio * squared[:, self.starts[stations]]
+        own = np.sqrt(np.abs(np.take_along_axis(squared, node[:, None], axis=1)))
+        return (system.lift[node] + adjoint @ system.opening) * added / (2 * own)
+
+
+def _flows(system: System, load: np.ndarray) -> np.ndarray:
+    pattern = fill_pattern(system)
+    rows, columns = np.nonzero(pattern)
+    entries = 2 * system.closure[rows] * system.cycles[: system.core].T[columns]
+    base_flow = system.carry @ load + system.steady[:, None]
+    loop_flow = system.response @ load + system.start[:, None]
+    for _ in range(100):
+        flow = system.cycles[: system.core] @ loop_flow
+        flow += base_flow[: system.core]
+        size = np.abs(flow)
+        flow *= size
+        step = system.closure @ flow + system.head[:, None]
+        jacobian = dict(zip(zip(rows, columns, strict=True), entries @ size, strict=True))
+        _eliminate(jacobian, pattern, step)
+        loop_flow -= step
+        if (np.abs(step).max(axis=1) <= system.tolerance).all():
+            break
+    base_flow += system.cycles @ loop_flow
+    return base_flow
 
 
 def fill_pattern(system: System) -> np.ndarray:

@@ -16,8 +16,8 @@ from probjax.errors import require
 Model = Callable[[np.ndarray], Any]
 
 
-def pandapipes_model(case: Case) -> Model:
-    """One pipeflow a sample, with the quickest of its settings.
+def pandapipes_model(case: Case, copies: int) -> Model:
+    """One pipeflow on so many copies of the network, a sample each, with its quickest settings.
 
     Nodes of equal pressure are merged, since pandapipes cannot solve a loop without friction.
     """
@@ -42,23 +42,31 @@ def pandapipes_model(case: Case) -> Model:
         der_compressibility=0.0,
     )
     net = pp.create_empty_network(fluid=fluid)
-    pp.create_junctions(net, len(kept), max(case.pressure.values()), gas.temperature, heights)
+    firsts = len(kept) * np.arange(copies)
+
+    def in_each(junctions: Any) -> np.ndarray:
+        return (firsts[:, None] + junctions).ravel()
+
+    nominal = np.asarray(case.simulator()().pressure)[network.node_index(kept)] - air
+    starts, levels = np.tile(nominal, copies), np.tile(heights, copies)  # Its best start.
+    pp.create_junctions(net, len(starts), starts, gas.temperature, levels)
     pipes = [arc for arc in network.arcs if arc.kind == "pipe" and at[arc.start] != at[arc.end]]
     pp.create_pipes_from_parameters(
         net,
-        [at[arc.start] for arc in pipes],
-        [at[arc.end] for arc in pipes],
-        [arc.length / 1e3 for arc in pipes],
-        [arc.diameter * 1e3 for arc in pipes],
-        k_mm=[arc.roughness * 1e3 for arc in pipes],
+        in_each([at[arc.start] for arc in pipes]),
+        in_each([at[arc.end] for arc in pipes]),
+        [arc.length / 1e3 for arc in pipes] * copies,
+        [arc.diameter * 1e3 for arc in pipes] * copies,
+        k_mm=[arc.roughness * 1e3 for arc in pipes] * copies,
     )
-    for name, ratio in case.ratio.items():
-        arc = network.arcs[network.arc_index(name)]
-        pp.create_compressor(net, at[arc.start], at[arc.end], ratio)
-    for name, pressure in case.pressure.items():
-        pp.create_ext_grid(net, at[name], pressure - air[at[name]], gas.temperature)
+    for first in firsts:
+        for name, ratio in case.ratio.items():
+            arc = network.arcs[network.arc_index(name)]
+            pp.create_compressor(net, first + at[arc.start], first + at[arc.end], ratio)
+        for name, pressure in case.pressure.items():
+            pp.create_ext_grid(net, first + at[name], pressure - air[at[name]], gas.temperature)
     loaded = np.flatnonzero(network.load)
-    pp.create_sinks(net, junction[loaded], network.load[loaded])
+    pp.create_sinks(net, in_each(junction[loaded]), np.tile(network.load[loaded], copies))
     exits = network.node_index(network.exits)
     options = {"max_iter_hyd": 200, "check_connectivity": False, "calc_compression_power": False}
 
@@ -66,16 +74,13 @@ def pandapipes_model(case: Case) -> Model:
         pp.pipeflow(net, use_numba=use_numba, **options)
         return net.res_junction.p_bar.to_numpy()
 
-    nominal = np.asarray(case.simulator()().pressure)
-    net.junction["pn_bar"] = nominal[network.node_index(kept)] - air  # Its best start.
-    plain, compiled = race(lambda: run(False), lambda: run(True), rounds=3)
+    plain, compiled = race(lambda: run(False), lambda: run(True), rounds=1)
 
     def solve(loads: np.ndarray) -> np.ndarray:
-        load, pressures = network.load, []
-        for load[exits] in loads:
-            net.sink["mdot_kg_per_s"] = load[loaded]
-            pressures.append((run(compiled.warm < plain.warm) + air)[junction])
-        return np.array(pressures)
+        load = np.tile(network.load, (copies, 1))
+        load[:, exits] = loads
+        net.sink["mdot_kg_per_s"] = load[:, loaded].ravel()
+        return (run(compiled.warm < plain.warm).reshape(copies, -1) + air)[:, junction]
 
     return solve
 

@@ -1,17 +1,18 @@
 """How time, memory and compile time grow when a gas network grows tenfold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 
+import probjax as pj
 from benchmarks.gas_cases import Case, gaslib
-from benchmarks.harness import Options, Row, race, timed
+from benchmarks.harness import Options, Row, on_all_devices, race, timed
 from probjax.gas import Arc, Network, Node
 
-_ABOUT_LINEAR = 15
+_ABOUT_LINEAR = 12
 
 
 def chain(pipes: int) -> Case:
@@ -43,14 +44,31 @@ def rows(options: Options) -> Iterator[Row]:
     if not options.quick:
         case = gaslib(options.data, 582)
         yield from _growth(case, ring(case, 10), 2_048, options)
+        yield _growth_of_count(case, ring(case, 10), 8_192)
+
+
+def _growth_of_count(small: Case, large: Case, samples: int) -> Row:
+    """A count keeps no pressures, so it needs no fresh memory for them."""
+
+    def counting(case: Case) -> Callable[[], pj.Verification]:
+        simulator, mean = case.simulator(), case.loads(1, noise=0)[0]
+        loads = pj.Gaussian(mean, std=0.02 * abs(mean))
+        event = pj.Event(lambda _, load: simulator(load).signed_pressure, loads, lower=0.0)
+        key, mesh = jax.random.key(0), pj.all_devices()
+        return partial(pj.verify, event, None, key=key, samples=samples, mesh=mesh)
+
+    one, ten = race(counting(small), counting(large))
+    details = {"small_us": one.warm / samples * 1e6, "large_us": ten.warm / samples * 1e6}
+    work = f"time of verify, {large.name}"
+    return Row(work, small.name, ten.warm / one.warm, _ABOUT_LINEAR, True, details=details)
 
 
 def _growth(small: Case, large: Case, samples: int, options: Options) -> Iterator[Row]:
     sides, costs = [], []
     for case in (small, large):
         seconds, simulator = timed(case.simulator)
-        solve = jax.jit(jax.vmap(lambda load, simulator=simulator: simulator(load).pressure))
-        loads = jnp.asarray(case.loads(samples, noise=0.02))
+        rows = case.loads(samples, noise=0.02)
+        solve, loads = on_all_devices(lambda load, run=simulator: run(load).pressure, rows)
         costs.append(options.cost(solve, loads) | {"build_s": seconds})
         sides.append(partial(solve, loads))
     for cost, timing in zip(costs, race(*sides), strict=True):

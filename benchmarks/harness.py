@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from benchmarks.profile import kernel_shares
-from probjax.tuning import xla_options
+from probjax import all_devices
+from probjax.tuning import run_options
 
 _PAUSE, _LEAST_TURN = 0.15, 0.15
 
@@ -32,9 +33,9 @@ class Options:
         With `quick_compile`, it is compiled as an outermost call of `probability` or `minimize` is.
         """
         jax.clear_caches()
-        jitted = jax.jit(
-            function, compiler_options=None if quick_compile is None else xla_options(quick_compile)
-        )
+        options = None if quick_compile is None else run_options(quick_compile)
+        is_jitted = hasattr(function, "lower")
+        jitted: Any = function if is_jitted else jax.jit(function, compiler_options=options)
         tracing, lowered = timed(lambda: jitted.lower(*arguments))
         seconds, compiled = timed(lowered.compile)
         memory = compiled.memory_analysis()
@@ -71,6 +72,15 @@ class Timing:
     cold: float
     warm: float
     answer: Any
+
+
+def on_all_devices(one: Callable[[jax.Array], Any], rows: np.ndarray) -> tuple[Any, jax.Array]:
+    """`one` for each of `rows`, shared and compiled as the estimators do it; and those rows."""
+    mesh, split = all_devices(), jax.P("samples")
+    shared = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split)
+    whole = rows[: len(rows) // mesh.size * mesh.size]
+    placed = jax.device_put(whole, jax.NamedSharding(mesh, split))
+    return jax.jit(shared, compiler_options=run_options(quick_compile=False)), placed
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

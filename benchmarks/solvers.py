@@ -21,6 +21,7 @@ def rows(options: Options) -> Iterator[Row]:
         reached = {n for n, (x, _, _) in outcomes.items() if is_solved(EXAMPLES[n], x)}
         claimed = {n for n, (_, success, _) in outcomes.items() if success}
         details = {
+            "reached": len(reached),
             "success_elsewhere": str(sorted(claimed - reached)),
             "no_success": str(sorted(set(numbers) - claimed)),
             "median_evaluations": float(np.median([each[2] for each in outcomes.values()])),

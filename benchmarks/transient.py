@@ -2,10 +2,8 @@
 
 import json
 import math
-import os
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,11 +15,11 @@ import numpy as np
 import probjax as pj
 from benchmarks.gas_cases import Case, gaslib
 from benchmarks.gas_scaling import ring
-from benchmarks.harness import Options, Row, check_agreement, race, timed
+from benchmarks.harness import Options, Row, check_agreement, on_all_devices, race, timed
 from benchmarks.process import run_module
 from benchmarks.transient_peers import Day, Implicit, explicit
 from probjax.gas import Simulator, Transient
-from probjax.tuning import xla_options
+from probjax.tuning import run_options
 
 ERROR = 0.05  # bar, at any node and full hour of the forecast day.
 _STATION, _ENTRIES = "compressorStation_6", 0.68
@@ -189,13 +187,12 @@ def _transient(case: Case, hours: int = 24, **grid: float) -> Transient:
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    return jax.jit(function, compiler_options=xla_options(quick_compile=False))
+    return jax.jit(function, compiler_options=run_options(quick_compile=False))
 
 
 def _on_all_cores(transient: Transient) -> Callable[[np.ndarray], np.ndarray]:
-    """XLA runs a block of samples on one core, so each core gets a part of the samples."""
-    simulate = _compiled(jax.vmap(lambda load: transient(load, ratio={_STATION: _RATIO}).pressure))
-    pool = ThreadPoolExecutor(cores := os.cpu_count() or 1)
-    return lambda loads: np.concatenate(
-        list(pool.map(lambda part: np.asarray(simulate(part)), np.array_split(loads, cores)))
-    )
+    def one(load: jax.Array) -> jax.Array:
+        return transient(load, ratio={_STATION: _RATIO}).pressure
+
+    simulate, _ = on_all_devices(one, np.zeros(0))
+    return lambda loads: np.asarray(simulate(loads))

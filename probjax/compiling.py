@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 
-from probjax.tuning import xla_options
+from probjax.tuning import run_options
 from probjax.unstable import is_outermost
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -14,7 +14,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def with_options(function: Callable[..., Any], *, quick_compile: bool) -> Any:
     """`eqx.filter_jit` for a call that is known to be outermost."""
-    return eqx.filter_jit(function, compiler_options=xla_options(quick_compile))  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(function, compiler_options=run_options(quick_compile))  # pyright: ignore[reportCallIssue]
 
 
 def compiled(*, quick_compile: bool) -> Callable[[Function], Function]:

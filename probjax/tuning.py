@@ -21,6 +21,14 @@ def xla_options(quick_compile: bool) -> dict[str, Any]:
     return options
 
 
+def run_options(quick_compile: bool) -> dict[str, Any]:
+    """Where each core is a device, to split one kernel among threads only costs their waking."""
+    options = xla_options(quick_compile)
+    if jax.config.values["jax_num_cpu_devices"] > 1:
+        return options | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return options
+
+
 def tune_process() -> None:
     """For a program that mostly compiles, and has the process to itself. Call it first of all."""
     options = xla_options(quick_compile=True)

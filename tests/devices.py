@@ -28,7 +28,7 @@ event = pj.Event(
 )
 key, x = jax.random.key(0), np.array([50.0, 50.0])
 estimator = pj.MarginKDE(10_000)
-mesh = jax.make_mesh((jax.device_count(),), ("any",)) if jax.device_count() > 1 else None
+mesh = jax.make_mesh((jax.device_count(),), ("any",)) if len(sys.argv) > 2 else pj.all_devices()
 
 
 def probability(x):
@@ -39,5 +39,10 @@ value, slope = jax.jit(jax.value_and_grad(probability))(x)
 constraint = pj.ChanceConstraint(event, 0.9)
 solution = pj.minimize(jnp.sum, x, constraint, key=key, estimator=estimator, mesh=mesh)
 check = pj.verify(event, x, key=key, samples=10_000, mesh=mesh)
-numbers = np.concatenate([np.ravel(each) for each in (value, slope, solution.x, check.value)])
+# Here the outputs are simulated once, and kept on every device.
+limited = pj.Event(lambda x, load: load, event.distribution, upper=lambda x: x[::-1])
+constraint = pj.ChanceConstraint(limited, 0.9)
+limits = pj.minimize(jnp.sum, x / 9, constraint, key=key, estimator=estimator, mesh=mesh).x
+found = value, slope, solution.x, check.value, limits
+numbers = np.concatenate([np.ravel(each) for each in found])
 print(json.dumps([jax.device_count(), str(solution.status), numbers.tolist()]))

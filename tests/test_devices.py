@@ -1,5 +1,4 @@
 import json
-import re
 import socket
 import subprocess
 import sys
@@ -39,33 +38,6 @@ def test_three_devices_and_two_processes_give_the_answer_of_one_device():
     for _, status, numbers in shared:
         assert status == "optimal"
         np.testing.assert_allclose(numbers, alone[2], rtol=1e-7)
-
-
-def test_the_main_computations_lower_for_cuda_without_callbacks_or_lower_precision():
-    gas, water = pj.paper.gaslib11().event, pj.paper.example3().event
-
-    def everything(x, key):
-        def value(event, x, estimator):
-            return jax.value_and_grad(lambda x: pj.probability(event, x, estimator, key=key).value)(
-                x
-            )
-
-        solution = pj.minimize(jnp.sum, x, pj.ChanceConstraint(gas, 0.9), key=key)
-        estimates = [
-            value(gas, x, pj.SphericRadial(64)),
-            value(gas, x, pj.ImportanceSampling(64)),
-            value(water, x[:1], pj.KDE(64)),
-        ]
-        return solution.x, estimates, pj.verify(gas, x, key=key).lower
-
-    text = jax.export.export(jax.jit(everything), platforms=["cuda"])(
-        jnp.ones(3), KEY
-    ).mlir_module()
-    called = set(re.findall(r"custom_call @(\w+)", text))
-    assert called and not any("callback" in name for name in called)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products
-    assert [line for line in products if "HIGHEST" not in line] == []
 
 
 def test_float32():

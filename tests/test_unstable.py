@@ -1,5 +1,6 @@
 """One test for each use of an internal interface of JAX or Equinox."""
 
+import pickle
 import re
 import runpy
 from dataclasses import dataclass
@@ -98,6 +99,24 @@ def test_a_call_primitive_follows_its_rules_and_drops_unused_results():
     assert_allclose(jax.jit(jax.vmap(sine))(x), np.sin(x))
     assert_allclose(jax.vmap(jax.grad(sine))(x), np.cos(x))
     assert "tanh" not in jax.jit(sine).lower(x).as_text()
+
+
+def test_compiled_code_survives_pickling():
+    lowered = jax.jit(lambda x: [jnp.linalg.cholesky(x)]).lower(np.eye(2))
+    kept = pickle.dumps(unstable.to_bytes(unstable.compile_uncached(lowered)))
+    assert_allclose(unstable.from_bytes(pickle.loads(kept))(4 * np.eye(2))[0], 2 * np.eye(2))
+    assert unstable.devices_digest() == unstable.devices_digest()
+
+
+def test_a_mesh_is_forgotten():
+    everywhere = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "all"), jax.P())
+
+    def square(x):
+        placed = jax.lax.with_sharding_constraint(x, everywhere)
+        assert jax.typeof(unstable.without_mesh(placed)).sharding.mesh.empty
+        return unstable.without_mesh(placed) ** 2
+
+    assert_allclose(jax.jit(jax.vmap(jax.grad(square)))(jnp.arange(3.0)), [0, 2, 4])
 
 
 def test_a_version_that_lacks_an_interface_is_named(monkeypatch):

@@ -15,7 +15,7 @@ import jax
 from probjax import plot
 from probjax.cli.arguments import as_flags, parser
 from probjax.cli.cache import is_about_damage, use_cache
-from probjax.cli.hosts import is_first, join_others
+from probjax.cli.hosts import is_first, join_others, without_greetings
 from probjax.cli.progress import progress
 from probjax.display import printable
 from probjax.errors import InputError
@@ -83,7 +83,7 @@ def _study(arguments: Namespace) -> int:
         check_destination(path)
     for path in filter(None, [*arguments.output, report]):
         study.check_output(path)
-    with progress(sys.stderr, quiet) as announce:
+    with progress(sys.stderr, quiet) as announce, without_greetings():
         if arguments.command == "simulate":
             announce("Simulating")
             result = study.simulate()

@@ -1,6 +1,8 @@
 """Joining the other processes of a run that was launched on several hosts."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import jax
 
@@ -12,6 +14,7 @@ _LAUNCHERS = (
     ("OMPI_MCA_orte_hnp_uri", "OMPI_COMM_WORLD_SIZE"),
     ("JAX_COORDINATOR_ADDRESS", "JAX_NUM_PROCESSES"),
 )
+_OUTPUT, _ERRORS = 1, 2
 
 
 def join_others() -> None:
@@ -33,6 +36,21 @@ def join_others() -> None:
 def is_first() -> bool:
     """Whether this is the one process that prints and writes."""
     return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+@contextmanager
+def without_greetings() -> Iterator[None]:
+    """The library that links the hosts prints to standard output, which belongs to the result."""
+    if not jax.distributed.is_initialized():
+        yield
+        return
+    own = os.dup(_OUTPUT)
+    os.dup2(_ERRORS, _OUTPUT)
+    try:
+        yield
+    finally:
+        os.dup2(own, _OUTPUT)
+        os.close(own)
 
 
 def _number(name: str) -> int | None:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from probjax.unstable import unfused
 
@@ -29,7 +30,8 @@ def friction_factor(reynolds: Array, relative_roughness: Array) -> Array:
 def _inverse_root(r: Array, a: Array) -> Array:
     """1/y."""
     rough = a * r
-    y = unfused(_rough_root, r, a).astype(r.dtype)  # Alone, it has twice the vector lanes.
+    # Apart from all doubles, it has twice the vector lanes.
+    y = unfused(_rough_root, r.astype(jnp.float32), a.astype(jnp.float32)).astype(r.dtype)
     # Newton's step h, and the series in it that inverts the law.
     left = r * jnp.exp(-y)
     softness = 1 / (left + 1)
@@ -39,19 +41,22 @@ def _inverse_root(r: Array, a: Array) -> Array:
     return 1 / (y + h + s * h * h * (1 / 2 + h * (s / 2 - 1 / 6 + h * (fourth + h * fifth))))
 
 
-@_inverse_root.defjvp
 def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (r, a), (change_r, change_a) = primals, tangents
     inverse = _inverse_root(r, a)
-    rate = inverse**2 / (r * (inverse * (a * r + 1) + 1))
-    return inverse, rate * (r * r * inverse * change_a - change_r)
+    change = 0 if isinstance(change_r, SymbolicZero) else -change_r
+    if not isinstance(change_a, SymbolicZero):
+        change += r * r * inverse * change_a
+    return inverse, inverse**2 / (r * (inverse * (a * r + 1) + 1)) * change
+
+
+_inverse_root.defjvp(_inverse_root_jvp, symbolic_zeros=True)
 
 
 def _rough_root(r: Array, a: Array) -> Array:
-    r, a = r.astype(jnp.float32), a.astype(jnp.float32)
-    log_r, y = _rough_log(r), jnp.float32(_TYPICAL_ROOT)
+    inverse, y = 1 / r, jnp.float32(_TYPICAL_ROOT)
     for _ in range(_ROUGH_STEPS):
-        y = log_r - _rough_log(a * r + y)
+        y = -_rough_log(a + y * inverse)
     return y
 
 

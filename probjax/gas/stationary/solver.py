@@ -25,10 +25,13 @@ from probjax.gas.stationary.layout import lay_out
 from probjax.gas.stationary.linearised import stack
 from probjax.gas.stationary.loop_equations import Batch, LoopEquations
 from probjax.gas.stationary.loops import Sweep
-from probjax.hardware import Batching
+from probjax.hardware import Batching, power_of_two
+from probjax.unstable import unfused
 
 _NUMBERS_IN_CACHE = 12_000  # In one array of a block, so that a step's arrays fit a core's cache.
-_BLOCKS = (16, 1024)  # A smaller block wastes the vector units, and a larger one gains nothing.
+_BLOCKS = (32, 1024)  # A smaller block wastes the vector units, and a larger one gains nothing.
+# Where not even the smallest fits, or a step has many kernels, their overhead counts for more.
+_BLOCK_BEYOND_CACHE, _MOST_NUMBERS = 64, 2**26
 _ARRAYS = 16  # With a row for each arc, that a solve holds at once.
 
 
@@ -87,7 +90,10 @@ class Solver:
         self._equations = self._coupled or (LoopEquations(layout) if layout.loops.count else None)
         fitting = 2 ** round(np.log2(_NUMBERS_IN_CACHE / (len(layout.branches) + 1)))
         numbers = _ARRAYS * len(network.arcs) + layout.jacobian.elimination.numbers
-        self.batching = Batching(int(np.clip(fitting, *_BLOCKS)), numbers)
+        if fitting < _BLOCKS[0] or self._coupled:
+            fitting = max(fitting, _BLOCK_BEYOND_CACHE)
+        block = min(fitting, _BLOCKS[1], power_of_two(_MOST_NUMBERS / numbers))
+        self.batching = Batching(block, numbers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solver, (self.network, self.operation, self.ignore_resistors, self.loaded)
@@ -174,7 +180,7 @@ class Solver:
         flow = base_flow + layout.loops.all_flows @ x[0] if layout.loops.count else base_flow
         drop = layout.pipes.drop(flow[: len(self.pipes)], sample.terms, layout.scales.creep(flow))
         if self._coupled:
-            drop = stack(drop, self._coupled.device_drop(x, batch))
+            drop = unfused(stack, drop, self._coupled.device_drop(x, batch))
         return self.squared_pressures(drop, sample.shown)
 
     def _state(

@@ -12,7 +12,7 @@ import jax
 from probjax.hardware import cores, is_cpu
 from probjax.memory import check_fits
 from probjax.studies.running import kept
-from probjax.tuning import xla_options
+from probjax.tuning import run_options
 from probjax.unstable import compile_uncached
 
 _SMALLER = "Give fewer `samples` in [sampling], or fewer limits, times or uncertain inputs."
@@ -94,7 +94,7 @@ class Compiled:
 
         # The name is a part of JAX's key, so kept code never comes from JAX's own cache.
         stage.__name__ = "kept_stage" if place else "study_stage"
-        jitted = jax.jit(stage, compiler_options=xla_options(quick_compile=True))
+        jitted = jax.jit(stage, compiler_options=run_options(quick_compile=True))
         return jitted.lower(*_arrays(example)), results[0]
 
 

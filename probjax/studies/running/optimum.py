@@ -42,7 +42,7 @@ class Search:
         self.box = Box(*np.array([(each.start, each.min, each.max) for each in variables]).T)
         simulated = USUAL_PASSES * estimator.samples * question.searches_event
         self._mesh = mesh_for(question, simulated, settings.mesh)
-        self._max_steps, self._compiled = settings.max_steps, Compiled(pool, _optimum)
+        self._max_steps, self._compiled = settings.max_steps, Compiled(pool, optimum)
 
     def start_compiling(self) -> None:
         check_resolution(self._estimator, self._level)
@@ -78,7 +78,7 @@ class Search:
         return np.asarray(solution.x), described
 
 
-def _optimum(
+def optimum(
     cost: Callable[[Array], Array], sign: int, constraints: list, box: Box, options: dict[str, Any]
 ) -> Solution:
     bounds = box.lower, box.upper

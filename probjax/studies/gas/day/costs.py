@@ -24,6 +24,11 @@ if TYPE_CHECKING:
     from probjax.studies.gas.day.physics import DayPhysics
 
 _NOTICEABLE_LOSS = 1e-3  # As a share of the line pack.
+_ALLOWED = "which a later day must make up. To forbid that, set keep_line_pack = true in [optimize]."
+_FORBIDDEN = (
+    "which keep_line_pack forbids. Only a setting that changes over the day, with every_hours, "
+    "can fill the pipes again."
+)
 
 
 class Costs:
@@ -52,13 +57,10 @@ class Costs:
 
     def warn_of_spent_gas(self, run: Trajectory) -> None:
         first, last = run.line_pack[0], run.line_pack[-1]
-        if self._decided and not self.keeps_line_pack and last < (1 - _NOTICEABLE_LOSS) * first:
-            warnings.warn(
-                f"The forecast day ends with {first - last:,.4g} t less gas in the pipes than it "
-                "began with, which a later day must make up. To forbid that, set "
-                "keep_line_pack = true in [optimize].",
-                stacklevel=2,
-            )
+        if self._decided and last < (1 - _NOTICEABLE_LOSS) * first:
+            loss = f"The forecast day ends with {first - last:,.4g} t less gas in the pipes"
+            why = _FORBIDDEN if self.keeps_line_pack else _ALLOWED
+            warnings.warn(f"{loss} than it began with, {why}", stacklevel=2)
 
     def _mean(self, rate: Callable[[Operating], Array], x: Decision) -> Array:
         middles = jax.tree.map(lambda rows: rows[1::2], in_rows(*self._day(x)))
