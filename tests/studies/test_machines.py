@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import numpy as np
 import pytest
 
@@ -90,3 +91,16 @@ def test_bad_machines(grid, tmp_path):
         study(tmp_path, GAS, "ambient_temperature = 300")
     with pytest.raises(InputError, match="Fuel needs machines"):
         study(tmp_path, GAS, optimize(("pressure.in", 50, 60), objective="fuel"))
+
+
+@pytest.mark.slow
+def test_a_steady_day_burns_the_fuel_of_its_one_state(shared, grid):
+    decided = optimize((f"ratio.{STATION}", 1.1, 1.5), objective="fuel")
+    state = grid(f"ratio.{STATION} = 1.13").simulate().state
+    day = grid(
+        "time.hours = 2", "[uncertainty]\nrelative_std = 0.02\ncorrelation_hours = 1", decided
+    )
+    fuel = jax.jit(day._question(day._settings).objective.function)(np.array([1.13]))
+    assert 1000 * fuel == pytest.approx(
+        by_hand(shared, day.network, state.values, 1.13)[1], rel=1e-6
+    )

@@ -21,11 +21,11 @@ def test_what_cannot_fit_is_refused_at_once(tmp_path, monkeypatch):
 
 def test_a_dense_mesh_is_refused_before_its_solver_is_planned(monkeypatch):
     graph = nx.DiGraph()
-    pipes = [(str(one), str(other)) for one, other in nx.grid_2d_graph(60, 60).edges]
+    pipes = [(str(one), str(other)) for one, other in nx.grid_2d_graph(70, 70).edges]
     graph.add_edges_from(pipes, resistance=1.0)
     monkeypatch.setenv("PROBJAX_MEMORY", "0.3")
     monkeypatch.delattr(Elimination, "_eliminate")
-    with pytest.raises(InputError, match=r"3,481 unknowns, needs .* GB.*one district"):
+    with pytest.raises(InputError, match=r"4,761 unknowns, needs .* GB.*one district"):
         gas.Simulator(gas.Network.from_graph(graph), {"(0, 0)": 50.0})
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from probjax.errors import InputError
 from probjax.formats import read_epanet
+from probjax.studies import Study
 from probjax.water import Hydraulics, Kinetics, Link, Network, Node, Simulator, Source
 from tests.water.networks import CASES, TOWN, epanet_quality, town
 
@@ -133,3 +134,25 @@ def test_a_warm_up_in_long_steps_leaves_little_trace(read):
         for hours in (0, 48)
     )
     assert share_of_mean(quick, fine) < 0.003
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "model",
+    [
+        "[MIXING]\n1 FIFO\n2 LIFO\n3 2COMP 0.4",
+        "[REACTIONS]\nORDER BULK 2\nORDER TANK 2\nORDER WALL 0\nGLOBAL WALL -5",
+        "[OPTIONS]\nQUALITY TRACE Lake",
+    ],
+)
+def test_a_study_of_net3_agrees_with_epanet_by_default(shared, tmp_path, model):
+    text = (shared / "data/epanet/Net3.inp").read_text().replace("[END]", "")
+    text += (
+        "[TIMES]\nDURATION 48\n[OPTIONS]\nQUALITY Chlorine mg/L\n[REACTIONS]\nGLOBAL BULK -0.5\n"
+    )
+    text += f"[QUALITY]\nLake 1\nRiver 1\n1 0.5\n2 0.5\n3 0.5\n{model}\n"
+    (tmp_path / "net.inp").write_text(text)
+    (tmp_path / "study.toml").write_text('format = 2\n[water]\nnetwork = "net.inp"')
+    values = Study(tmp_path / "study.toml").simulate().state.values
+    ours = np.transpose(list(values.get("trace", values["concentration"]).values()))
+    assert share_of_mean(ours, epanet_quality(text, step=10)) < 0.003

@@ -28,7 +28,7 @@ _WIDEST_STEP = 64  # A wider step has fewer turns of the loop, but more idle pla
 # values to keep, and more padding.
 _FAN_INS = ((8, 2), (200, 4), (math.inf, 8))
 # Of planning, of the copies of the tape in a study's programs, and of a block's values.
-_BYTES_AN_UPDATE = 200
+_BYTES_AN_UPDATE = 130
 
 
 class _Pivot(NamedTuple):

@@ -39,6 +39,8 @@ _TIMES = ("hours", "settled", "report_minutes", "step_seconds")
 _KEYS = ("network", *_OVERRIDES, *_TIMES, "booster", "age", "trace")
 # Where each sample is a run, an audit makes this share of the verification's: its runs are longer.
 _AUDITED_SHARE = 1 / 8
+# Seconds. A trace is all fronts, from 0 to 100 %, and longer steps smear them.
+_TRACING_STEP = 30.0
 
 
 class WaterPhysics(Physics):
@@ -136,24 +138,25 @@ class WaterPhysics(Physics):
         watched = limits.QualityLimits(self.study.table("limits", limits.KEYS), first_day, False)
         return long_run(self.file, watched.nodes or first_day.node_names)
 
-    def _reporting(self, network: Network, sources: Iterable[Source]) -> Simulator:
+    def _reporting(self, network: Network, sources: Iterable[Source], step: float) -> Simulator:
         course = self.course
         with self._table.about():
             return Simulator(
                 network,
                 hours=course.reports,
                 sources=sources,
-                step_seconds=course.step,
+                step_seconds=step,
                 warm_up_hours=course.warm_up * course.is_settled,
             )
 
     def state(self, x: Decision | None) -> NominalState:
-        simulator = self._reporting(self.network, self.dosing.sources)
+        simulator = self._reporting(self.network, self.dosing.sources, self.course.step)
         found = {"concentration": simulator(None if x is None else self.dosing.strength(x))}
         if self._with_age:
             found["age"] = simulator.age()
         if self._traced:
-            found["trace"] = self._reporting(self.network.tracing(self._traced), ())()
+            step = self.course.step if "step_seconds" in self._table else _TRACING_STEP
+            found["trace"] = self._reporting(self.network.tracing(self._traced), (), step)()
         units = {"concentration": "mg/L", "age": "h", "trace": "%"}
         return NominalState(
             {key: by_name(simulator.nodes, np.asarray(each).T) for key, each in found.items()},

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from probjax.studies.gas.day.physics import DayPhysics
 
 _NOTICEABLE_LOSS = 1e-3  # As a share of the line pack.
-_ALLOWED = "which a later day must make up. To forbid that, set keep_line_pack = true in [optimize]."
+_ALLOWED = (
+    "which a later day must make up. To forbid that, set keep_line_pack = true in [optimize]."
+)
 _FORBIDDEN = (
     "which keep_line_pack forbids. Only a setting that changes over the day, with every_hours, "
     "can fill the pipes again."
