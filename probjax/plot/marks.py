@@ -9,6 +9,7 @@ from probjax.studies.results.own_units import OwnUnits, amount, without_hour
 from probjax.studies.results.result import Result
 
 _MOST_CAPTIONS = 8
+_MOST_CONFLICTS = 12  # Hundreds of marks would hide the map, whose colours show the rest.
 # Numbered nodes and arcs share their names, so the kind of a variable says which is meant.
 _AT_ARCS = ("ratio", "outlet_", "inlet_", "flow", "roughness", "resistance")
 _LOOKS = {
@@ -38,9 +39,10 @@ def marks_of(result: object) -> Marks:
         if target in among:
             value = amount(*units.variable(each, result.decision[each.name]), 4)
             decided.setdefault(among[target], []).append(value)
+    worst = result.conflicts[:_MOST_CONFLICTS]
     binding = [
         (nodes if each.element == "node" else arcs).get(each.name)
-        for each in (*(limit for limit in result.limits if limit.binding), *result.conflicts)
+        for each in (*(limit for limit in result.limits if limit.binding), *worst)
     ]
     bound = [at for at in dict.fromkeys(binding) if at is not None]
     captions = {

@@ -52,7 +52,8 @@ def risk_over_time(result: Result, *, ax: Axes | None = None) -> Axes:
     ax = axis(ax)
     failing = [limit for limit in result.limits if limit.risk_by_hour]
     for limit, (colour, dashes) in zip(failing, _LINES, strict=False):
-        called = f"node {literal(limit.name)} too {'low' if limit.side == 'lower' else 'high'}"
+        place = literal(f"{limit.quantity.replace('_', ' ')} at {limit.name}")
+        called = f"{place} too {'low' if limit.side == 'lower' else 'high'}"
         risk = 100 * np.array(limit.risk_by_hour)
         ax.plot(result.hours, risk, color=colour, ls=dashes, marker=".", label=called)
     ax.set_ylim(bottom=0)
