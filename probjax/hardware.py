@@ -14,6 +14,11 @@ from probjax.errors import InputError
 
 # Each device repeats the work that is not shared, and all must meet at every sum.
 _MOST_CPU_DEVICES = 32
+# XLA would end the process if, after a long count, one core waited 40 s for another.
+_PATIENCE = [
+    f"--xla_cpu_collective_{wait}timeout_seconds={7 * 86400}"
+    for wait in ("", "call_warn_stuck_", "call_terminate_")
+]
 # A block takes this share of a GPU's memory, which leaves room for a gradient and the results.
 _SHARE_OF_MEMORY, _MEMORY_IF_UNTOLD = 1 / 8, 8 * 2**30
 _LARGEST_BLOCK = 2**20
@@ -42,8 +47,11 @@ def all_devices() -> Mesh:
     JAX can make a device of each core only before its first computation, so call this first.
     A number of devices that you have set yourself is kept.
     """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_cpu_collective" not in flags:
+        os.environ["XLA_FLAGS"] = " ".join([*_PATIENCE, flags])
     is_set = jax.config.values["jax_num_cpu_devices"] > 0
-    if not is_set and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
+    if not is_set and "host_platform_device_count" not in flags:
         with suppress(RuntimeError):  # JAX has begun, and has the devices that it has.
             jax.config.update("jax_num_cpu_devices", min(cores(), _MOST_CPU_DEVICES))
     return Mesh(np.array(jax.devices("cpu" if is_cpu() else None)), ("samples",))

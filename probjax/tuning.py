@@ -8,8 +8,6 @@ from typing import Any
 
 import jax
 
-_WEEK, _WAITS = 7 * 86400, ("call_warn_stuck_timeout", "call_terminate_timeout", "timeout")
-
 
 @functools.cache
 def xla_options(quick_compile: bool) -> dict[str, Any]:
@@ -33,8 +31,6 @@ def tune_process() -> None:
     """For a program that mostly compiles, and has the process to itself. Call it first of all."""
     options = xla_options(quick_compile=True)
     flags = [f"--{name}={str(value).lower()}" for name, value in options.items()]
-    # A core that waits for a slower one at the end of a long count must not end the process.
-    flags += [f"--xla_cpu_collective_{name}_seconds={_WEEK}" for name in _WAITS]
     os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")])
     jax.config.update("jax_traceback_in_locations_limit", 0)
     # Tracing makes millions of objects, and the collector would keep going through all of them.

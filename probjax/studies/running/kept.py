@@ -43,9 +43,10 @@ def place_for(*stage: Any) -> Path | None:
         return None
     context = _code(), unstable.devices_digest(), settings, [os.environ.get(k) for k in _VARIABLES]
     try:
-        words = [repr(context), *_words(stage, is_static=False)]
+        parts = [repr(context), *_words(stage, is_static=False)]
     except _OpaqueError:
         return None
+    words = [each.digest if isinstance(each, Program) else each for each in parts]
     # Named like JAX's own entries, so that they are pruned and checked together.
     return Path(folder, f"jit_kept-{hashlib.sha256(repr(words).encode()).hexdigest()}-cache")
 
@@ -54,12 +55,9 @@ def load(place: Path) -> tuple[Any, Any] | None:
     """What `save` was given. A damaged entry is as good as none."""
     try:
         code, results = pickle.loads(zlib.decompress(place.read_bytes()))
-        found = unstable.from_bytes(code), results
+        return unstable.from_bytes(code), results
     except Exception:  # Unpickling and XLA raise errors of many kinds.
         return None
-    with suppress(OSError):
-        place.touch()
-    return found
 
 
 def save(place: Path, compiled: Any, results: Any) -> None:
@@ -71,7 +69,7 @@ def save(place: Path, compiled: Any, results: Any) -> None:
         os.replace(file.name, place)
 
 
-def _words(value: Any, is_static: bool) -> Iterator[str]:
+def _words(value: Any, is_static: bool) -> Iterator[str | Program]:
     """All that tracing can see of `value`. Of an array that is data, that is its type."""
     yield f"{type(value).__module__}.{type(value).__qualname__}" * (not eqx.is_array(value))
     if eqx.is_array(value):
@@ -79,7 +77,7 @@ def _words(value: Any, is_static: bool) -> Iterator[str]:
     elif isinstance(value, (*_PLAIN, Mesh)):
         yield repr(value)
     elif isinstance(value, Program):
-        yield f"{value.digest} {value.results}"
+        yield from (value, str(value.results))
     elif isinstance(value, tuple | list | dict):
         yield str(len(value))
         for part in value.items() if isinstance(value, dict) else value:

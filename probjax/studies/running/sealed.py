@@ -4,12 +4,13 @@ Two studies that differ only in those numbers then have the same program, and sh
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from probjax.unstable import trace
@@ -50,11 +51,16 @@ def jit_without_numbers(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     known: dict[Any, Sealed] = {}
 
     def call(x: Any) -> Any:
-        if (shape := jax.tree.structure(x)) not in known:
+        if (shape := _shapes(x)) not in known:
             known[shape] = Sealed(function, x)
         return _run(known[shape], x)
 
     return call
+
+
+def _shapes(tree: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, jnp.result_type(float), tuple((each.shape, each.dtype) for each in leaves)
 
 
 @jax.jit
@@ -72,14 +78,14 @@ class Seals:
         """`function` takes a decision, and then the `rest`."""
         if not callable(function) or isinstance(function, eqx.Module):
             return function
-        if function not in self._known:
-            self._known[function] = Sealed(function, self._x, *rest)
-        return self._known[function]
+        key = function, _shapes(rest)
+        if key not in self._known:
+            self._known[key] = Sealed(function, self._x, *rest)
+        return self._known[key]
 
     def event(self, event: Any) -> Any:
         normal = jax.ShapeDtypeStruct((event.distribution.dimension,), self._x.dtype)
-        is_open = not isinstance(event.simulate, eqx.Module) and event.simulate not in self._known
-        sample = jax.eval_shape(event.distribution.transform, normal) if is_open else None
+        sample = jax.eval_shape(event.distribution.transform, normal)
         return self._with(event, simulate=self(event.simulate, sample))
 
     def constraint(self, constraint: Any) -> Any:

@@ -41,6 +41,7 @@ from probjax.studies.results.charts import Chart
 from probjax.studies.results.records import NominalState
 from probjax.studies.running.audit import Audit
 from probjax.studies.running.job import estimator_for
+from probjax.studies.running.sealed import Sealed
 from probjax.uncertainty.distribution import Independent
 from probjax.uncertainty.points import PointKind, Points
 
@@ -149,9 +150,8 @@ class DayPhysics(GasPhysics):
             or days > MOST_DAYS
         ):
             return replace(question, search=search)
-        rounds = Rounds(
-            self._sampler, self._sides, self._points(question, settings), settings.level
-        )
+        sides = [Sealed(side, self._start) for side in self._sides]
+        rounds = Rounds(self._sampler, sides, self._points(question, settings), settings.level)
 
         def in_rounds(solve: Solve, box: Box) -> Solution:
             return search(lambda _, box: rounds.solve(solve, box), box)

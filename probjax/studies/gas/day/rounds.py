@@ -39,7 +39,7 @@ _OUT_OF_STEPS = 2  # The code of the status "max_steps".
 class Shifted(eqx.Module):
     """A limit that moves against the outputs, so that these need no new simulation."""
 
-    side: Callable[[Decision], Array] = eqx.field(static=True)
+    side: Callable[[Decision], Array]
     chosen: np.ndarray
     slopes: np.ndarray
     origin: np.ndarray
