@@ -91,6 +91,15 @@ def test_reverse_flow_bypasses_pumps_and_compressors():
     assert "Pump 'pump' is bypassed by reverse flow in 1 of 4 samples." in simulator.warnings(state)
 
 
+def test_such_compressors_run_in_parallel_only_at_one_ratio():
+    pair = [Arc(name, "a", "b", "compressor", reverse_bypass=True) for name in ("one", "two")]
+    net = network(*pair, pipe("b", "c"))
+    state = Simulator(net, {"a": 10}, {"one": 1.5, "two": 1.5}, load_nodes="c")(1.0)
+    assert state.pressure[1] == pytest.approx(15)
+    with pytest.raises(pj.InputError, match=r"'one', 'two' run in parallel.* 1\.5 and 1\.2"):
+        Simulator(net, {"a": 10}, {"one": 1.5, "two": 1.2})
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

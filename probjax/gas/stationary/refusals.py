@@ -18,6 +18,7 @@ _AGREEMENT = 1e-10
 def refuse_idle_devices(network: Network, operation: Operation, edges: Sequence[Edge]) -> None:
     """Refuse a control that is bypassed, or that leaves nodes without a pressure."""
     _refuse_bypasses(operation, edges)
+    _refuse_unequal_boosters(operation, edges)
     _refuse_shared_outlets(network, operation, edges)
     _refuse_unreached(network, operation, edges)
 
@@ -40,6 +41,22 @@ def _refuse_bypasses(operation: Operation, edges: Sequence[Edge]) -> None:
             raise InputError(
                 f"{name!r} cannot hold {setting}: it is bypassed without friction by "
                 f"{listed(bypass.edges[ends]['arc'].name for ends in path)}. Close the bypass."
+            )
+
+
+def _refuse_unequal_boosters(operation: Operation, edges: Sequence[Edge]) -> None:
+    """The weaker of two in parallel would be driven backwards, and so bypass the stronger."""
+    tied, parallel = tied_points(edges), {}
+    for edge in (each for each in edges if each.device == "booster"):
+        names = (
+            parallel.setdefault((tied[edge.start], tied[edge.end]), edge.arc.name),
+            edge.arc.name,
+        )
+        one, other = (operation.ratio[name] for name in names)
+        if abs(one - other) > _AGREEMENT * one:
+            raise InputError(
+                f"The settings contradict each other: {listed(names)} run in parallel without "
+                f"friction, at the ratios {one:.6g} and {other:.6g}. Give one ratio, or close one."
             )
 
 
