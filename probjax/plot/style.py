@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from probjax.display import printable
 from probjax.errors import require
 
@@ -12,6 +14,7 @@ else:
 
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"
 GREY, INK = "#A6A6A6", "#262626"
+_POINTS_A_LETTER, _LETTERS_A_KEY = 4.0, 9
 
 
 def matplotlib(module: str) -> Any:
@@ -32,14 +35,24 @@ def literal(text: str) -> str:
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
-    if handles := ax.get_legend_handles_labels()[0]:
+    if labels := ax.get_legend_handles_labels()[1]:
         # Above the axis, where it hides no data.
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=min(len(handles), 3),
+            ncols=_columns(ax, labels),
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,
         )
     return ax
+
+
+def _columns(ax: Axes, labels: list[str]) -> int:
+    """Up to three, as fit. A legend that is wider than its axis would squeeze it."""
+    room = 72 * ax.bbox.width / ax.figure.dpi / _POINTS_A_LETTER
+    for count in range(min(len(labels), 3), 1, -1):
+        columns = np.array_split([len(label) + _LETTERS_A_KEY for label in labels], count)
+        if sum(column.max() for column in columns) <= room:
+            return count
+    return 1

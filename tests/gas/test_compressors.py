@@ -206,8 +206,8 @@ def test_the_map_survives_json_and_is_drawn(small, states):
     assert (len(data["inside"]), len(data["outside"])) == (2, 1)
     (surge,) = (np.array(each["points"]) for each in data["curves"] if each["kind"] == "surge")
     assert_allclose(surge[:, 1], 30 * surge[:, 0] ** 2, rtol=1e-3)
-    drawn = plot.machine_map(data).collections[0].get_offsets()
-    assert_allclose(drawn[0], by_hand(60, 50, 1.25)[:2], atol=1e-4)
+    drawn = {line.get_label(): line.get_xydata() for line in plot.machine_map(data).lines}
+    assert_allclose(drawn["within its limits (2 of 3)"][0], by_hand(60, 50, 1.25)[:2], atol=1e-4)
 
 
 def test_no_station_has_a_setting():

@@ -80,8 +80,9 @@ def test_least_fuel_runs_one_station_inside_its_map(shared, grid):
     _, fuel = by_hand(shared, loaded.network, result.state.values, ratio)
     assert result.objective == pytest.approx(fuel / 1000, rel=1e-6)
     (chart,) = result.charts
-    clouds = {each.label: len(each.x) for each in chart.series if each.style == "points"}
-    assert clouds["within its limits"] > 0.85 * sum(clouds.values())
+    clouds = [each for each in chart.series if each.style == "points"]
+    assert clouds[0].label.startswith("within its limits")
+    assert len(clouds[0].x) > 0.85 * sum(len(each.x) for each in clouds)
 
 
 def test_bad_machines(grid, tmp_path):

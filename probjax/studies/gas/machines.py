@@ -46,7 +46,8 @@ def read_machines(
             return Machines(simulator, stations, configuration, state, ambient)
 
     # An audit changes the laws, and must still run the machines that the study chose.
-    return build(once("configuration", lambda: build(named).configuration))
+    first = once("machines", lambda: (simulator, build(named)))
+    return first[1] if first[0] is simulator else build(first[1].configuration)
 
 
 def machine_limits(machines: Machines) -> Iterator[Quantity]:
@@ -86,32 +87,37 @@ def machine_details(machines: Machines, result: MachineState) -> dict[str, Any]:
 
 def machine_charts(machines: Machines, samples: MachineState) -> Iterator[Chart]:
     """The map of each machine that runs, with its sampled operating points."""
-    for name, data in machine_maps(machines, samples).items():
-        clouds = {"within its limits": data["inside"], "beyond a limit": data["outside"]}
-        if not any(clouds.values()):
-            continue
-        speeds = [curve for curve in data["curves"] if curve["kind"] == "speed"]
-        span = f"speeds from {speeds[0]['speed']:,.0f} to {speeds[-1]['speed']:,.0f} a minute"
-        series = [Series(span, *np.transpose(curve["points"])) for curve in speeds]
-        series += [
-            Series(f"{curve['kind']} line", *np.transpose(curve["points"]), style="dashed")
-            for curve in data["curves"]
-            if curve["kind"] != "speed"
-        ]
-        series += [
-            Series(label, *np.transpose(points), style="points")
-            for label, points in clouds.items()
-            if points
-        ]
-        yield Chart(
-            f"The map of {name} in {data['station']}",
-            "volume flow at the inlet",
-            "adiabatic head",
-            tuple(series),
-            "m³/s",
-            "kJ/kg",
-            "Each point is one sample. One between the lines may still be short of drive power.",
-        )
+    maps = machine_maps(machines, samples).values()
+    return (map_chart(data) for data in maps if data["inside"] or data["outside"])
+
+
+def map_chart(data: Mapping[str, Any]) -> Chart:
+    """Of one entry of `machine_maps`."""
+    speeds = [curve for curve in data["curves"] if curve["kind"] == "speed"]
+    span = f"speeds from {speeds[0]['speed']:,.0f} to {speeds[-1]['speed']:,.0f} a minute"
+    series = [Series(span, *np.transpose(curve["points"])) for curve in speeds]
+    series += [
+        Series(f"{curve['kind']} line", *np.transpose(curve["points"]), style="dashed")
+        for curve in data["curves"]
+        if curve["kind"] != "speed"
+    ]
+    total = len(data["inside"]) + len(data["outside"])
+    for words, points in (
+        ("within its limits", data["inside"]),
+        ("beyond a limit", data["outside"]),
+    ):
+        if points:
+            label = f"{words} ({len(points)} of {total})"
+            series.append(Series(label, *np.transpose(points), style="points"))
+    return Chart(
+        f"The map of {data['name']} in {data['station']}",
+        f"volume flow at the inlet of {data['name']}" + ("" if total else ", which is idle"),
+        "adiabatic head",
+        tuple(series),
+        "m³/s",
+        "kJ/kg",
+        "Each point is one sample. One between the lines may still be short of drive power.",
+    )
 
 
 def with_machines(machines: Machines | None, now: Operating) -> Operating:
