@@ -44,25 +44,45 @@ def stratified(chains: Chains, risk: Array, key: PRNGKeyArray) -> WeightedNormal
         last, outer = _descend(chains, own_key, inflated, border, innermost)
         border = jnp.where(inflated, border, last.subset.margin)
         weights = jnp.where(last.within(border, jnp.inf), chains.weights(last, inflated), 0)
-        found = Risk(*(each.sum() for each in risk_of(chains, last, weights, border)))
-        normals = _by_chain(chains, last.normals).reshape(chains.samples, -1)
-        return border, (outer, found, normals, _by_chain(chains, weights).ravel())
+        return border, (outer, last, weights)
 
-    border, (outer, found, normals, weights) = jax.lax.scan(
+    border, (outer, lasts, weights) = jax.lax.scan(
         one_way, jnp.array(-jnp.inf, float), jnp.array([False, True])
     )
-    # The innermost samples are the direct way's, unless the other proves that it has missed some.
-    # It may also have met a way to fail by luck, and then all of that descends from a few samples.
-    has_missed = found.ends(0.99)[0][1] > _DISAGREEMENT * found.value[0]
-    way = (has_missed | (found.families[1] > _LUCK * found.families[0])).astype(int)
+    way = _needs_inflated(chains, lasts, weights, border, risk).astype(int)
+    last, inner_weights = jax.tree.map(lambda both: both[way], (lasts, weights))
     subsets, outer_normals, margins = jax.tree.map(lambda both: both[0], outer)
     margins = margins.ravel()
     # A sample may have come from any set that holds it.
     holds = margins[:, None] <= subsets.margin[None]
     density = chains.blocks.count * jnp.sum(holds / subsets.probability[None], axis=1)
-    weights = jnp.concatenate([jnp.where(margins > border, 1 / density, 0), weights[way]])
-    normals = jnp.concatenate([outer_normals.reshape(len(margins), -1), normals[way]])
+    outer_weights = jnp.where(margins > border, 1 / density, 0)
+    weights = jnp.concatenate([outer_weights, _by_chain(chains, inner_weights).ravel()])
+    inner_normals = _by_chain(chains, last.normals).reshape(chains.samples, -1)
+    normals = jnp.concatenate([outer_normals.reshape(len(margins), -1), inner_normals])
     return WeightedNormals(normals, weights * len(weights))
+
+
+def _needs_inflated(
+    chains: Chains, both: Population, weights: Array, border: Array, risk: Array
+) -> Array:
+    """Whether the direct way has missed a way to fail, or owes one to a few lucky samples.
+
+    One that is a small part of the innermost set may be all that lies beyond the quantile.
+    So the ways are compared at both.
+    """
+    margins = both.margins[1].min(axis=0).ravel()
+    order = jnp.argsort(margins)
+    reached = jnp.searchsorted(jnp.cumsum(weights[1].ravel()[order]), risk)
+    quantile = jnp.minimum(margins[order[jnp.minimum(reached, len(order) - 1)]], border)
+
+    def falls_short(margin: Array) -> Array:
+        by_result = jax.vmap(lambda last, own: risk_of(chains, last, own, margin))(both, weights)
+        found = Risk(*(each.sum(axis=1) for each in by_result))
+        has_missed = found.ends(0.99)[0][1] > _DISAGREEMENT * found.value[0]
+        return has_missed | (found.families[1] > _LUCK * found.families[0])
+
+    return jax.lax.map(falls_short, jnp.stack([border, quantile])).any()
 
 
 def _descend(

@@ -184,7 +184,9 @@ def _finding(
     stale = jnp.where(number < _EAGER_ROUNDS, _STALE, _VERY_STALE)
     needs_samples = jnp.array(False)
     if chance.is_rare is not None:
-        is_off = ~is_on_target & ((fit > stale) | (fit < 1 / stale))
+        # One heavy sample can hold the optimum where it is, whatever the allowance.
+        is_pinned = risk > jnp.maximum(_VERY_STALE * terms.allowance * reading.used, most)
+        is_off = ~is_on_target & ((fit > stale) | (fit < 1 / stale) | is_pinned)
         needs_samples = (chance.is_rare & (number == 0)) | is_off
         is_on_target &= ~needs_samples
     aim = jnp.clip((least + most) / 2, 0.96, 1)

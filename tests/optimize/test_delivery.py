@@ -8,6 +8,9 @@ from scipy import stats
 
 import probjax as pj
 from benchmarks import families
+from probjax.estimators.strata import stratified
+from probjax.estimators.subsets import MOST_CHAINS, Chains, pilot_spread
+from probjax.estimators.traced_event import TracedEvent
 from tests.cases import KEY, below, itself, sample_itself
 
 
@@ -33,6 +36,25 @@ def test_a_rare_outage_decides_the_optimum():
     solution = families.solve("jump", 30, 1 - 1e-6, KEY)
     assert solution.status == "optimal"
     assert 0.85e-6 <= families.risk("jump", 1 - 1e-6, np.asarray(solution.x)) <= 1.07e-6
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_the_searchs_samples_hold_an_outage_that_the_direct_chains_meet_by_luck():
+    trips, x = stats.norm.isf(1e-5), 9.87
+    inputs = pj.Gaussian(np.zeros(30), std=1)
+    event = TracedEvent(pj.Event(lambda x, u: u[0] + 8 * (u[1] > trips) - x, inputs, upper=0.0), x)
+
+    @jax.jit
+    def samples(key):
+        chains = Chains(event, x, pilot_spread(event, x, key), MOST_CHAINS, thinning=3)
+        return stratified(chains, jnp.array(1e-6), key)
+
+    for seed in range(6):
+        normals, weights = map(np.asarray, samples(jax.random.key(seed)))
+        beyond = (normals[:, 1] > trips) & (normals[:, 0] > stats.norm.isf(0.1))
+        assert 0.5e-6 < np.mean(weights * beyond) < 2e-6
+        assert len(np.unique(normals[beyond & (weights > 0), 0])) > 100
 
 
 @pytest.mark.slow
