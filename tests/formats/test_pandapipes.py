@@ -1,3 +1,4 @@
+import copy
 import json
 import sys
 import warnings
@@ -25,6 +26,10 @@ def gauge(network, pressure):
 
 
 def solved_by_pandapipes(net):
+    net = copy.deepcopy(net)
+    if tuple(map(int, pp.__version__.split(".")[:2])) >= (0, 18):
+        # Its friction has 2·log10(3.71) where earlier versions and we have 1.14. This undoes that.
+        net.pipe.k_mm *= 3.71 / 10 ** (1.14 / 2)
     pp.pipeflow(net, tol_p=1e-9, tol_m=1e-9, max_iter_hyd=100, use_numba=False)
     return net.res_junction.p_bar.to_numpy()
 
