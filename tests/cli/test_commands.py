@@ -154,7 +154,7 @@ def test_a_bar_shows_the_time_left(monkeypatch):
     now, stream = [0.0], io.StringIO()
     for module in (progress, waiting):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    line = progress._Line(stream)
+    line = progress._Line(stream, "Reading")
     with waiting.listening(line):
         line.begin("Counting")
         for _ in waiting.steps(range(4)):

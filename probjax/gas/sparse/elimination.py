@@ -175,7 +175,7 @@ class Elimination:
         user, operand = np.nonzero(self._operations >= self._inputs)
         need = self._operations[user, operand] - self._inputs
         graph = sp.csr_array((np.ones(len(need), bool), (need, user)), shape=(count, count))
-        starts, users = memoryview(graph.indptr), memoryview(graph.indices)
+        starts, users = graph.indptr.data, graph.indices.data
         waiting, way = np.bincount(graph.indices, minlength=count).tolist(), [0] * count
         for each in reversed(range(count)):
             later = users[starts[each] : starts[each + 1]]

@@ -83,12 +83,8 @@ def run(
         progress("Compiling")
         counting = _counting(pool, x, physics, question, settings, estimator)
         key, search = counting.key, counting.search
-        if search is not None:  # It takes longest, so it starts first.
-            search.start_compiling()
-        else:
-            mesh = mesh_for(question, estimator.samples, settings.mesh)
-            estimating = counting.seal.event(question.event), x, estimator, key, mesh
-            estimate = compile_ahead(pool, _estimate, *estimating)
+        # It takes longest to compile, so it starts first.
+        answer = _prepare_answer(pool, x, question, estimator, counting, settings.mesh)
         verify = counting.prepare(question, samples)
         surveyed = min(samples, question.verify) // 8 + 1
         survey = None if question.at else Survey(question, x, key, surveyed, pool, counting.seal)
@@ -97,15 +93,12 @@ def run(
         audit = prepare_audits(audits, counting, enough_samples(settings.level, samples))
         passes = 1 if search is None else size.USUAL_PASSES
         pace = size.pace(question, max(samples, passes * estimator.samples), survey, x)
-        if search is None:
-            progress(f"Estimating the probability on {estimator.samples:,} samples")
-            size.expect_passes(passes, estimator.samples, pace)
-            found = _estimated(estimate(*estimating))
-        else:
+        if search is not None:
             physics.prepare_state()
-            progress(f"Optimising on {estimator.samples:,} samples")
-            size.expect_passes(passes, estimator.samples, pace)
-            x, found = search.run()
+        stage = "Estimating the probability" if search is None else "Optimising"
+        progress(f"{stage} on {estimator.samples:,} samples")
+        size.expect_passes(passes, estimator.samples, pace)
+        x, found = answer()
         progress("Verifying on fresh samples")
         size.expect_passes(1, samples, pace)
         question, counts, limits = verify(x)
@@ -193,6 +186,24 @@ def _counting(
         Setting(physics.study.source.measures.own_units, physics.layout(physics.network))
     )
     return Counting(pool, start, key, estimator.is_weighted, search, units, settings.mesh, seal)
+
+
+def _prepare_answer(
+    pool: Executor,
+    start: np.ndarray,
+    question: Question,
+    estimator: Estimator,
+    counting: Counting,
+    mesh: Mesh | None,
+) -> Callable[[], tuple[np.ndarray, dict[str, Any]]]:
+    """The search for the optimum or, without one, the estimate at the start."""
+    if counting.search is not None:
+        counting.search.start_compiling()
+        return counting.search.run
+    mesh = mesh_for(question, estimator.samples, mesh)
+    given = counting.seal.event(question.event), start, estimator, counting.key, mesh
+    estimate = compile_ahead(pool, _estimate, *given)
+    return lambda: (start, _estimated(estimate(*given)))
 
 
 def _estimate(

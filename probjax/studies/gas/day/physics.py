@@ -154,7 +154,10 @@ class DayPhysics(GasPhysics):
         rounds = Rounds(self._sampler, sides, self._points(question, settings), settings.level)
 
         def in_rounds(solve: Solve, box: Box) -> Solution:
-            return search(lambda _, box: rounds.solve(solve, box), box)
+            def on_days(event: Event, box: Box, allowance: float = 1.0) -> Solution:
+                return rounds.solve(partial(solve, allowance=allowance), box)
+
+            return search(on_days, box)
 
         return replace(question, search=in_rounds, searches_event=False)
 

@@ -108,11 +108,11 @@ class Schedule:
         leading = [each._replace(variable=at[-1]) for each, at in zip(choices, knots, strict=True)]
 
         def search(solve: Solve, box: Box) -> Solution:
-            def solve_together(event: Event, box: Box) -> Solution:
+            def solve_together(event: Event, box: Box, allowance: float = 1.0) -> Solution:
                 lower, upper = box.lower.copy(), box.upper.copy()
                 for at in knots:
                     lower[at], upper[at] = lower[at[-1]], upper[at[-1]]
-                return solve(event, Box(np.clip(box.start, lower, upper), lower, upper))
+                return solve(event, Box(np.clip(box.start, lower, upper), lower, upper), allowance)
 
             return switches.search(event, leading, solve_together, box)
 
