@@ -55,3 +55,9 @@ def tangent_only(value: Array) -> Array:
 
 
 tangent_only.defjvp(lambda primals, tangents: (tangent_only(primals[0]), tangents[0]))
+
+
+def varying_with(start: Any, given: Any) -> Any:
+    """Inside `shard_map`, the start of a loop must vary between devices as its inputs do."""
+    zero = sum(jnp.zeros_like(each, jnp.int8, ()) for each in jax.tree.leaves(given))
+    return jax.tree.map(lambda each: each + zero, start)

@@ -22,8 +22,6 @@ _PATIENCE = [
 # A block takes this share of a GPU's memory, which leaves room for a gradient and the results.
 _SHARE_OF_MEMORY, _MEMORY_IF_UNTOLD = 1 / 8, 8 * 2**30
 _LARGEST_BLOCK = 2**20
-# The numbers that a CPU may work on at once, where cutting them up would not pay.
-_SMALL_WORK = 2**25
 
 
 def is_cpu() -> bool:
@@ -71,10 +69,6 @@ class Batching(NamedTuple):
             return self.cached
         room = _SHARE_OF_MEMORY * _device_memory() / (8 * self.numbers)
         return power_of_two(min(room, _LARGEST_BLOCK))
-
-    def fits_whole(self, samples: int) -> bool:
-        """Whether so many samples may go at once, though they are more than a block."""
-        return is_cpu() and _chosen_block() is None and samples * self.numbers <= _SMALL_WORK
 
 
 def power_of_two(most: float) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 from scipy.sparse import csr_array
 
+from probjax.arrays import varying_with
+
 Unknowns = Float[Array, "unknowns columns"]
 Places = Int[Array, "steps width"]
 Weights = Float[Array, "steps width"]
@@ -52,6 +54,7 @@ def schedule(origin: np.ndarray, target: np.ndarray, size: int) -> np.ndarray:
 
 def solve(origin: Places, target: Places, weight: Weights, fed: Unknowns) -> Unknowns:
     """The solution for each column of `fed`. A derivative, forward or reverse, is one more pass."""
+    origin, target, weight, fed = varying_with((origin, target, weight, fed), (weight, fed))
 
     def apply(x: Unknowns) -> Unknowns:
         return x.at[target].add(-weight[..., None] * x[origin])
@@ -75,7 +78,7 @@ def solve_nonlinear(
         value = carry(raised(x[origin], None if floor is None else floor[origin]), term)
         return x.at[target].add(value, mode="promise_in_bounds", wrap_negative_indices=False), None
 
-    return jax.lax.scan(step, fed, (origin, target, terms))[0]
+    return jax.lax.scan(step, varying_with(fed, (terms, floor)), (origin, target, terms))[0]
 
 
 @solve_nonlinear.defjvp

@@ -156,3 +156,12 @@ def test_a_study_of_net3_agrees_with_epanet_by_default(shared, tmp_path, model):
     values = Study(tmp_path / "study.toml").simulate().state.values
     ours = np.transpose(list(values.get("trace", values["concentration"]).values()))
     assert share_of_mean(ours, epanet_quality(text, step=10)) < 0.003
+
+
+@pytest.mark.parametrize("name", ["fifo", pytest.param("all at once", marks=pytest.mark.slow)])
+def test_random_decay_can_be_shared_among_devices(read, name):
+    simulator, split = Simulator(read(town(MODELS[name]))), jax.P("samples")
+    mean = jax.vmap(jax.value_and_grad(lambda decay: simulator(bulk_decay=decay).mean()))
+    devices, decays = jax.sharding.Mesh(jax.devices()[:1], "samples"), np.array([0.2, 0.9])
+    shared = jax.shard_map(mean, mesh=devices, in_specs=split, out_specs=split)
+    np.testing.assert_allclose(jax.jit(shared)(decays), jax.jit(mean)(decays), 1e-12)

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from probjax.arrays import varying_with
 from probjax.hardware import Batching
 from probjax.unstable import call_primitive, unfused
 
 _VECTOR = 8  # Doubles in the widest vector register; a block is a whole number of them.
-_FEW_BLOCKS, _FEW_SAMPLES = 16, 1024  # Cutting up so little costs more than it saves.
 
 _bind = call_primitive("columnwise")
 
@@ -43,6 +43,13 @@ def columnwise(
     return jax.tree.unflatten(result_structure, _bind(call, leaves))
 
 
+def widened(matrices: Any, arguments: Any) -> Any:
+    """With a column for each sample of `arguments`, as the start of a loop needs."""
+    samples = max(each.shape[1] for each in jax.tree.leaves(arguments))
+    wide = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), samples)), matrices)
+    return varying_with(wide, arguments)
+
+
 @dataclass(frozen=True)
 class _Call:
     """A function of columns, with the rules that `call_primitive` asks for."""
@@ -55,8 +62,7 @@ class _Call:
 
     def run(self, *arguments: Array) -> list[Array]:
         samples, block = _samples(arguments, self.axis), self.batching.block()
-        is_little = samples <= min(_FEW_BLOCKS * block, _FEW_SAMPLES)
-        if samples <= block or (is_little and self.batching.fits_whole(samples)):
+        if samples <= block:
             return self._at_once(arguments, jnp.transpose)
         return self._in_blocks(arguments, samples, block)
 

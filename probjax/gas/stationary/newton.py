@@ -14,7 +14,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from probjax.gas.scales import rounding
-from probjax.gas.sparse.columns import columnwise
+from probjax.gas.sparse.columns import columnwise, widened
 from probjax.gas.state import Status
 from probjax.hardware import Batching
 
@@ -78,13 +78,7 @@ def norm(x: Array) -> Array:
 
 
 def _iterate(equations: Equations, data: Any) -> tuple[Any, Array, Array]:
-    leaves = jax.tree.leaves(data)
-    samples = max(each.shape[1] for each in leaves)
-    # Inside `shard_map`, this zero varies between devices wherever an input does.
-    zero = sum(jnp.zeros_like(each, shape=()) for each in leaves)
-    first = jax.tree.map(
-        lambda each: jnp.broadcast_to(each + zero, (len(each), samples)), equations.init(data)
-    )
+    first = widened(equations.init(data), data)
     _, last = jax.lax.while_loop(
         lambda state: (state[0] < equations.most_steps) & jnp.any(state[1].error > 1),
         lambda state: (state[0] + 1, equations.step(data, state[1])),

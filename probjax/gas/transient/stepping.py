@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from probjax.gas.pipes import Terms
+from probjax.gas.sparse.columns import widened
 from probjax.gas.sparse.matrices import selection
 from probjax.gas.sparse.operators import Operator
 from probjax.gas.state import Status
@@ -95,13 +96,10 @@ class Stepper:
 
         If the run `settles`, its start is only a guess for the stationary state of the first hour.
         """
-        width = max(leaf.shape[1] for leaf in jax.tree.leaves(run))
-        start, status = jax.tree.map(
-            lambda leaf: jnp.broadcast_to(leaf, (len(leaf), width)), (run.start, run.status)
-        )
+        nothing = jnp.zeros((self._supplies.shape[0], 1), run.start.flow.dtype)
+        start, status, nothing = widened((run.start, run.status, nothing), run)
         given = [x.reshape(len(self.hours), -1, x.shape[1]) for x in (run.load, run.settings)]
         x = Unknowns(start.squared, start.flow)
-        nothing = jnp.zeros((self._supplies.shape[0], width), x.flow.dtype)
         base = Stored(start.mass, start.flow, nothing)
         progress = Progress(x, jax.lax.stop_gradient(x), start.mode, base, status == Status.OK)
         before, first = [each[0] for each in given], None
@@ -115,7 +113,7 @@ class Stepper:
         )
         if first is not None:
             rows = {key: jnp.concatenate([first[key][None], rows[key]]) for key in rows}
-        rows = {key: each.reshape(-1, width) for key, each in rows.items()}
+        rows = {key: each.reshape(-1, status.shape[1]) for key, each in rows.items()}
         return rows, initial, progress.snapshot()
 
     def link_settings(self, settings: Array) -> tuple[Array, Array]:

@@ -383,3 +383,13 @@ def test_it_can_be_pickled():
     copy = pickle.loads(pickle.dumps(on_mesh()))
     assert (copy.cells, copy.steps) == (12, 18)
     assert isinstance(copy, pj.gas.Transient)
+
+
+def test_days_and_their_gradients_can_be_shared_among_devices():
+    transient, split = on_mesh(), jax.P("samples")
+    days = np.linspace(0.9, 1.1, 4)[:, None, None] * day_loads(mesh())
+    lowest = jax.vmap(jax.value_and_grad(lambda load: transient(load).lowest_pressure.min()))
+    devices = jax.sharding.Mesh(jax.devices()[:1], "samples")
+    shared = jax.shard_map(lowest, mesh=devices, in_specs=split, out_specs=split)
+    for found, alone in zip(jax.jit(shared)(days), jax.jit(lowest)(days), strict=True):
+        np.testing.assert_allclose(found, alone, atol=1e-9)
