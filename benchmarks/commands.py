@@ -76,7 +76,7 @@ def rows(options: Options) -> Iterator[Row]:
 def _default_laws(network: Path) -> Iterator[Row]:
     """The same question in format 2, with its audit; then with other numbers, and a long count."""
     text = with_paths("format = 2" + GASLIB_40 + "limits.equipment = false\n", network)
-    other = text.replace("= 70", "= 69").replace("= 30", "= 29").replace(f"= {STD}", "= 0.06")
+    other = text.replace("= 70", "= 69").replace("= 30", "= 29").replace(f"= {STD}", "= 0.04")
     with tempfile.TemporaryDirectory() as folder:
         cache, study = Path(folder, "cache"), Path(folder, "study.toml")
 

@@ -109,6 +109,7 @@ def _directional_sampling(rounds: int) -> Callable[[], tuple[float, float]]:
 def _water(options: Options) -> Row:
     """Both sides draw the samples, apply the same response matrix and count."""
     event, samples = pj.paper.water().event, 10_000 if options.quick else 100_000
+    mesh = pj.all_devices()
     upper, lower = np.array([5.932, 6.556, 2.639]), np.asarray(event.lower)
 
     def outputs(normal: jax.Array) -> jax.Array:
@@ -127,7 +128,7 @@ def _water(options: Options) -> Row:
         return inside / samples
 
     def ours(key: jax.Array) -> jax.Array:
-        return pj.probability(event, upper, pj.MonteCarlo(samples), key=key).value
+        return pj.probability(event, upper, pj.MonteCarlo(samples), key=key, mesh=mesh).value
 
     mine, peer = race(partial(ours, KEY), theirs)
     check_agreement(mine.answer, peer.answer, 4 * math.sqrt(2 * 0.25 / samples), "water network")
