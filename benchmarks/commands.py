@@ -77,6 +77,7 @@ def _default_laws(network: Path) -> Iterator[Row]:
     """The same question in format 2, with its audit; then with other numbers, and a long count."""
     text = with_paths("format = 2" + GASLIB_40 + "limits.equipment = false\n", network)
     other = text.replace("= 70", "= 69").replace("= 30", "= 29").replace(f"= {STD}", "= 0.04")
+    other = other.replace(f"level = {LEVEL}", "level = 0.95")
     with tempfile.TemporaryDirectory() as folder:
         cache, study = Path(folder, "cache"), Path(folder, "study.toml")
 
@@ -87,7 +88,7 @@ def _default_laws(network: Path) -> Iterator[Row]:
             seconds, _ = timed(partial(run_module, words, PROBJAX_CACHE=str(cache)))
             return np.array([seconds, sum(os.times()[2:4]) - before])
 
-        cold, again, changed = run(text), run(text), run(other.replace(f"= {LEVEL}", "= 0.95"))
+        cold, again, changed = run(text), run(text), run(other)
         details = {"cached_s": again[0], "other_numbers_s": changed[0]}
         work = "probjax run, GasLib-40 in format 2, audited"
         yield Row(work, "cold start", cold[0], unit="s", details=details)

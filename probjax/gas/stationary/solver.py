@@ -30,8 +30,8 @@ from probjax.unstable import unfused
 
 _NUMBERS_IN_CACHE = 12_000  # In one array of a block, so that a step's arrays fit a core's cache.
 _BLOCKS = (32, 1024)  # A smaller block wastes the vector units, and a larger one gains nothing.
-# Where not even the smallest fits, or a step has many kernels, their overhead counts for more.
-_BLOCK_BEYOND_CACHE, _MOST_NUMBERS = 64, 2**26
+_LEAST_IF_COUPLED = 64  # Such a step has many kernels, whose overhead counts for more.
+_MOST_NUMBERS = 2**26
 _ARRAYS = 16  # With a row for each arc, that a solve holds at once.
 
 
@@ -90,8 +90,7 @@ class Solver:
         self._equations = self._coupled or (LoopEquations(layout) if layout.loops.count else None)
         fitting = 2 ** round(np.log2(_NUMBERS_IN_CACHE / (len(layout.branches) + 1)))
         numbers = _ARRAYS * len(network.arcs) + layout.jacobian.elimination.numbers
-        if fitting < _BLOCKS[0] or self._coupled:
-            fitting = max(fitting, _BLOCK_BEYOND_CACHE)
+        fitting = max(fitting, _LEAST_IF_COUPLED if self._coupled else _BLOCKS[0])
         block = min(fitting, _BLOCKS[1], power_of_two(_MOST_NUMBERS / numbers))
         self.batching = Batching(block, numbers)
 

@@ -26,7 +26,7 @@ from probjax.gas.transient.trajectory import Snapshot, Trajectory
 from probjax.hardware import Batching
 
 _NUMBERS_IN_CACHE = 6_000  # In one array of a block, so that a stage's arrays fit a core's cache.
-_BLOCKS = (16, 256)  # A smaller block wastes the vector units, and a larger one gains nothing.
+_BLOCKS = (32, 256)  # A smaller block wastes the vector units, and a larger one gains nothing.
 _ARRAYS_A_STAGE = 6
 
 
