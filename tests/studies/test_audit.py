@@ -96,9 +96,9 @@ def drifting(count, persistence, seed=0):
     return 3 + np.array(offsets)
 
 
-def recorded(tmp_path, loads, keys=""):
+def recorded(tmp_path, loads, keys="", least=45):
     (tmp_path / "days.csv").write_text("a,b\n" + "".join(f"{load},10\n" for load in loads))
-    goal = optimize(("pressure.in", 45, 70), level=0.9) + "[sampling]\nsamples = 2048"
+    goal = optimize(("pressure.in", least, 70), level=0.9) + "[sampling]\nsamples = 2048"
     return study(tmp_path, "format = 2", GAS, f'[uncertainty]\nhistory = "days.csv"\n{keys}', goal)
 
 
@@ -115,13 +115,14 @@ def test_later_days_tell_a_drift_from_none(tmp_path, is_shuffled):
     loads = drifting(1000, 0.0) + 0.4 * (np.arange(1000) >= 800)
     if is_shuffled:
         loads = np.random.default_rng(1).permutation(loads)
-    (audited,) = recorded(tmp_path, loads).run().audit
-    held = [
-        np.mean(loads[cut : cut + 200] <= NormalDist.from_samples(loads[:cut]).inv_cdf(0.9))
-        for cut in (200, 400, 600, 800)
-    ]
+    (audited,) = recorded(tmp_path, loads, least='"4400 kPag"').run().audit
+    busy = {cut: NormalDist.from_samples(loads[:cut]).inv_cdf(0.9) for cut in (200, 400, 600, 800)}
+    held = [np.mean(loads[cut : cut + 200] <= load) for cut, load in busy.items()]
     assert (audited.name, audited.warns) == ("later_days", not is_shuffled)
     assert audited.value == pytest.approx(min(held), abs=0.011)
+    mean, unit = audited.detail.split()[-4:-2]
+    gauge = np.mean([np.hypot(40, 10 * load) for load in busy.values()]) - 1.01325
+    assert (float(mean), unit) == (pytest.approx(100 * gauge, abs=10), "kPag")
 
 
 @pytest.mark.slow

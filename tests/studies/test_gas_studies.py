@@ -167,6 +167,7 @@ def test_letter_case_and_spaces_do_not_matter(tmp_path):
         ("[gas.roughness]\nto_a = 0.001", "has a resistance"),
         ("[water]", "either a .gas. or a .water."),
         ("[limits]\nexit_min = 75", "limits at 'b' are crossed"),
+        ('[limits]\nexit_min = "7500 kPag"', "lower, 7500 kPag, is above the upper, 6898.6"),
         ('[limits]\nsides = "lower"\nexit_max = 75', "exit_max: No limit of this kind counts"),
         ('[limits]\nflows = ["to_b"]', "no flow limit for 'to_b'"),
         ('[limits]\nnodes = "none"', "Nothing has a limit"),

@@ -17,6 +17,8 @@ from probjax.studies.gas.quantities import UNLIMITED, Operating, Quantity, pairs
 from probjax.studies.gas.settings import LOADS, NAMED_LIMITS, Operated, named_limits
 from probjax.studies.question import Decision, Output
 from probjax.studies.reading.section import Section
+from probjax.studies.results.layout import Layout
+from probjax.studies.results.own_units import OwnUnits, Setting, amount
 from probjax.studies.results.records import Variable
 
 _GROUPS = ("min", "max", "exit_min", "exit_max", "entry_min", "entry_max")
@@ -130,7 +132,7 @@ def read_limits(
         quantities += [_unless_settled(each, operated) for each in direction_limits(simulator)]
     found = [(pressure, at_nodes), *((each, columns_of(each)) for each in (*quantities, *further))]
     columns = tuple(column for _, watched in found for column in watched.values())
-    _check(table, columns)
+    _check(table, columns, network)
     stopping = {*stopping, *simulator.switches}
     rows = {name: at for at, name in enumerate(simulator.stations) if name in stopping}
     measures = tuple(_measure(each, watched, rows) for each, watched in found if watched)
@@ -292,16 +294,22 @@ def _velocities(table: Section, simulator: Simulator, with_equipment: bool) -> Q
     )
 
 
-def _check(table: Section, columns: Sequence[_Column]) -> None:
+def _check(table: Section, columns: Sequence[_Column], network: Network) -> None:
     if not columns:
         raise table.error(
             None, "Nothing has a limit. Select some `nodes`, or give a limit by name."
         )
     for output, (lower, upper), *_ in columns:
         if lower > upper or lower == np.inf or upper == -np.inf:
+            layout = Layout.of(network.nodes, network.arcs)
+            units = OwnUnits(Setting(table.source.measures.own_units, layout))
+            low, high = (
+                amount(*units.of(each, output.unit, output.quantity, output.name))
+                for each in (lower, upper)
+            )
             raise table.error(
                 None,
-                f"The limits at {output.name!r} are crossed: the lower, {lower:g} {output.unit}, "
-                f"is above the upper, {upper:g}. Widen them; [limits.{output.quantity}_min] and "
+                f"The limits at {output.name!r} are crossed: the lower, {low}, "
+                f"is above the upper, {high}. Widen them; [limits.{output.quantity}_min] and "
                 f"[limits.{output.quantity}_max] replace those of the network file.",
             )

@@ -1,7 +1,7 @@
 """A result's numbers in the units that its study was written in."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,10 +60,15 @@ class OwnUnits:
         return self.of(value, variable.unit, variable.kind, without_hour(variable.target))
 
     def objective(self, result: RunRecord, value: float, decision: Any) -> tuple[float, str]:
+        asked = result.optimization
+        assert asked is not None
+        return self.cost(value, asked.unit, asked.variables, decision)
+
+    def cost(
+        self, value: float, unit: str, variables: Sequence[Variable], decision: Mapping[str, float]
+    ) -> tuple[float, str]:
         """A sum of pressures is the sum of their gauge values."""
-        assert result.optimization is not None
-        unit = result.optimization.unit
-        terms = [each for each in result.optimization.variables if each.unit == unit]
+        terms = [each for each in variables if each.unit == unit]
         for chosen in (terms, [each for each in terms if each.kind == "pressure"]):
             total = sum(each.weight * decision[each.name] for each in chosen)
             shown = [(each.weight, *self.variable(each, decision[each.name])) for each in chosen]

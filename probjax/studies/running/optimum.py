@@ -15,6 +15,7 @@ from probjax.optimize.minimize import check_resolution, minimize
 from probjax.optimize.solution import Solution
 from probjax.studies.question import Box, Objective, Question
 from probjax.studies.reading.settings import RunSettings
+from probjax.studies.results.own_units import OwnUnits, amount
 from probjax.studies.results.records import Optimization, Variable
 from probjax.studies.running.ahead import Compiled
 from probjax.studies.running.sealed import Seals
@@ -63,6 +64,11 @@ class Search:
 
     def objective_of(self, solution: Solution) -> float:
         return self._sign * float(solution.objective)
+
+    def in_words(self, objective: float, x: np.ndarray, units: OwnUnits) -> str:
+        """The `objective` of the decision `x`, with its unit."""
+        decision = {each.name: value for each, value in zip(self._variables, x, strict=True)}
+        return amount(*units.cost(objective, self._objective.unit, self._variables, decision), 5)
 
     def run(self, level: float | None = None) -> tuple[np.ndarray, dict[str, Any]]:
         """The decision, and the fields of a `Result` that describe it."""

@@ -13,7 +13,6 @@ from scipy.special import betaincinv
 from probjax.studies.gas.record import Record
 from probjax.studies.gas.switches import same_sides
 from probjax.studies.reading.settings import RunSettings
-from probjax.studies.results.own_units import amount
 from probjax.studies.results.records import Verified
 from probjax.studies.running.audit import Audit, Outcome
 from probjax.studies.running.counting import Counting
@@ -27,11 +26,12 @@ _FEWEST_ROWS = 3 * _PARTS
 
 
 class Stretch(NamedTuple):
-    """Some rows of the record, whether the limits held on each, and the objective that day."""
+    """Some rows of the record, whether the limits held on each, and what was decided that day."""
 
     rows: np.ndarray
     held: np.ndarray
     objective: np.ndarray
+    x: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class LaterDays(Audit):
 
     def prepare(self, counting: Counting, samples: int) -> Callable[[np.ndarray], Outcome]:
         stretches = self._stretches(counting)
-        return lambda x: self._outcome(stretches(x))
+        return lambda x: self._outcome(stretches(x), counting)
 
     def _stretches(self, counting: Counting) -> Callable[[np.ndarray], list[Stretch]]:
         """Each later fifth, decided on the rows before it; day ahead, before each of its days."""
@@ -61,9 +61,8 @@ class LaterDays(Audit):
                 event = eqx.tree_at(lambda e: e.distribution.parts["load"], question.event, fitted)
                 solution = search.solve(event, same_sides(self.physics.switches, search.box, x))
                 x, objective = np.asarray(solution.x), search.objective_of(solution)
-            return Stretch(
-                rows, np.asarray(replay(x).counts.held)[rows], np.full(len(rows), objective)
-            )
+            held = np.asarray(replay(x).counts.held)[rows]
+            return Stretch(rows, held, np.full(len(rows), objective), np.tile(x, (len(rows), 1)))
 
         def stretch(x: np.ndarray, rows: np.ndarray) -> Stretch:
             if not record.day_ahead or search is None:
@@ -75,7 +74,7 @@ class LaterDays(Audit):
 
         return lambda x: [stretch(x, np.arange(*ends)) for ends in steps([*pairwise(cuts[1:])])]
 
-    def _outcome(self, stretches: list[Stretch]) -> Outcome:
+    def _outcome(self, stretches: list[Stretch], counting: Counting) -> Outcome:
         worst = min(stretches, key=lambda each: each.held.mean())
         held, days = int(worst.held.sum()), len(worst.held)
         # The worst of several is low by chance alone, so they share the interval's 5 %.
@@ -89,10 +88,10 @@ class LaterDays(Audit):
             f"The later fifths held on {shares} of their days, {together.held.mean():.1%} of "
             f"{len(together.held):,} in all; the worst is {first} to {last}."
         )
-        if np.isfinite(together.objective).all():
-            goal = self.physics.question(self.settings).objective
-            unit = "" if goal is None else goal.unit.replace("bar", "bar (absolute)")
-            detail += f" The objective was {amount(together.objective.mean(), unit, 5)} on average."
+        if counting.search is not None and np.isfinite(together.objective).all():
+            mean = together.objective.mean(), together.x.mean(axis=0)
+            cost = counting.search.in_words(*mean, counting.units)
+            detail += f" The objective was {cost} on average."
         return Outcome(Verified(held / days, float(lower), float(upper), days, 0), detail)
 
 
