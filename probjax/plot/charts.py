@@ -41,6 +41,8 @@ def chart(data: Chart, result: Result | None = None, *, ax: Axes | None = None) 
             )
         else:
             ax.plot(series.x, shown(series.y)[0], **_LINES[series.style], **look)
+    if data.y_unit == "%" and not any(any(series.y) for series in data.series):
+        ax.set_ylim(-0.05, 1)  # Around a flat 0, the axis would show negative shares.
     return finish(ax, _label(data.x_label, data.x_unit), _label(data.y_label, shown(0.0)[1]))
 
 

@@ -201,6 +201,11 @@ def test_a_chart_is_drawn_in_the_studys_units(ax):
     assert (ax.get_ylabel(), legend(ax)) == ("pressure (mbarg)", ["90 %"])
 
 
+def test_a_chart_without_risk_shows_no_negative_shares(ax):
+    pj.plot.chart(Chart("", "time", "risk", (Series("", [0, 1], [0, 0]),), "h", "%"), ax=ax)
+    assert [tick for tick in ax.get_yticks() if ax.get_ylim()[0] <= tick < 0] == []
+
+
 def test_notebook_tables_have_names_and_no_markup_of_theirs():
     graph = nx.DiGraph()
     graph.add_edge("in", HOSTILE, resistance=1.0)

@@ -214,6 +214,7 @@ def test_a_schedule_keeps_its_promises_in_another_simulator(tmp_path):
     assert len(finer.question().hours) == 2 * len(result.hours) - 1
     titles = [chart.title for chart in result.charts]
     assert {"The schedule: ratio", "Line pack", "Pressure at town", "Risk by hour"} <= set(titles)
+    assert [each for each in titles if each.startswith("Pressure")] == ["Pressure at town"]
 
     ratio = np.array([1.1, *result.decision.values()])
     assert np.abs(np.diff(ratio)).max() == pytest.approx(2 * 0.04, rel=0.01)

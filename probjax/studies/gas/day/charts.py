@@ -60,7 +60,8 @@ def pressure_fans(days: Days, outputs: Sequence[Output]) -> Iterator[Chart]:
     mean, std, limits = values.mean(axis=0), values.std(axis=0), days.limits[..., nodes]
     gaps = np.stack([mean - limits[0], limits[1] - mean])
     varies = np.broadcast_to(std > 1e-9 * np.abs(mean), gaps.shape)
-    room = np.divide(gaps, std, np.full(gaps.shape, np.inf), where=varies).min(axis=1)
+    is_given = limits > 0  # Every node has the limit of 0 bar, which says nothing.
+    room = np.divide(gaps, std, np.full(gaps.shape, np.inf), where=varies & is_given).min(axis=1)
     for column in np.argsort(room.min(axis=0))[:_MOST_FANS]:
         side, name = room[:, column].argmin(), outputs[nodes[column]].name
         if np.isfinite(room[side, column]):
