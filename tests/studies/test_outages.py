@@ -66,6 +66,7 @@ def test_an_optimum_covers_an_outage_as_far_as_its_level_asks(tmp_path):
     result = study(tmp_path, network, optimize(("pressure.in", 30, 60))).run()
     assert result.objective == pytest.approx(np.hypot(40, 2 * NormalDist(10).median), abs=0.04)
     assert result.verified.value == pytest.approx(0.9, abs=0.005)
+    assert [each.name for each in result.limits if each.binding] == ["out"]
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 
 import probjax as pj
 from probjax.studies import Study, read_result
+from probjax.studies.results.answer import answer
 from probjax.studies.results.records import Verified
 from probjax.studies.running import assessment
 from probjax.studies.running.survey import Findings
@@ -45,6 +46,16 @@ def test_limits_and_risk(sale):
     assert binding.quantiles[1] == pytest.approx(median, abs=0.3)
     assert result.state.values["pressure"]["a"] == pytest.approx(median)
     assert result.risk == pytest.approx({"in": 0, "a": 1 - result.verified.value, "b": 0})
+
+
+def test_no_limit_binds_where_a_bound_decides(sale, tmp_path):
+    goal = optimize(("extra_load.a", -2, -0.4), level=0.75, objective="extra_load")
+    result = study(tmp_path, GAS, NOISE, goal).run(seed=3, samples=8192)
+    assert result.verified.value == pytest.approx(NormalDist(3.6, 0.5).cdf(CAPACITY), abs=0.002)
+    assert not any(limit.binding for limit in result.limits)
+    for said in (str, lambda each: answer(each)[1]):
+        assert "level does not decide" in said(result)
+        assert "level does not decide" not in said(sale[1])
 
 
 def test_a_load_that_only_moves_along_drives_nothing(sale):

@@ -4,7 +4,14 @@ from collections import Counter
 
 from probjax.studies.results.own_units import OwnUnits, amount
 from probjax.studies.results.records import Audited, RunRecord, Variable, Verified
-from probjax.studies.results.summary import kind_name, objective_name, percent, rounded
+from probjax.studies.results.summary import (
+    ROOM_LEFT,
+    kind_name,
+    leaves_room,
+    objective_name,
+    percent,
+    rounded,
+)
 
 _MOST_IN_SENTENCE = 3
 _HOLDS = {
@@ -39,7 +46,8 @@ def answer(result: RunRecord) -> tuple[str, str]:
     best = f"That is the {extreme} {name} that was found for the level of {level}"
     total = amount(cost, _spelled(symbol, units))
     best += "." if len(asked.variables) == 1 and total in given else f": {total}."
-    return f"With {given}, {holds}.", " ".join([best, interval, *doubts(result)])
+    room = [ROOM_LEFT] * leaves_room(result.status, asked, result.verified)
+    return f"With {given}, {holds}.", " ".join([best, interval, *room, *doubts(result)])
 
 
 def audited(audit: Audited) -> str:

@@ -143,7 +143,8 @@ class Limit:
         limit: Its value, in `unit`.
         risk: The share of the verification's samples that break it; over time, at its worst `hour`.
         binding: Whether relaxing it would help: it decides at least 5 % of the samples that only
-            just hold or fail, or a quantity that does not vary meets it exactly.
+            just hold or fail, and the level decides the optimum; or a quantity that does not vary
+            meets it exactly.
         quantiles: The quantity's 5 %, 50 % and 95 % quantiles, at that hour.
         risk_by_hour: The risk at each of `Result.hours`, unless it is 0 throughout.
     """

@@ -14,6 +14,7 @@ from probjax.studies.results.records import (
     Conflict,
     Limit,
     NominalState,
+    Optimization,
     RunRecord,
     SimulationRecord,
     Variable,
@@ -32,6 +33,8 @@ _STATUSES = {
     "stalled": "no step helps, yet this is no optimum. Try more samples, or another start",
 }
 
+ROOM_LEFT = "The level does not decide this optimum: a bound or another constraint does."
+
 
 def summary(result: AnyRecord) -> Iterator[Block]:
     """All but the warnings."""
@@ -44,6 +47,8 @@ def summary(result: AnyRecord) -> Iterator[Block]:
     if result.conflicts:
         yield conflicts(result, 12)
     yield figures(result)
+    if leaves_room(result.status, result.optimization, result.verified):
+        yield ROOM_LEFT
     if result.audit:
         yield audit(result)
     if result.costs:
@@ -59,6 +64,13 @@ def rounded(verified: Verified | Audited) -> tuple[str, ...]:
     digits = max(4, 1 - math.floor(math.log10(max(verified.upper - verified.lower, 1e-12))))
     ends = np.floor(verified.lower * 10**digits), np.ceil(verified.upper * 10**digits)
     return tuple(f"{each:.{digits}f}" for each in (verified.value, *np.divide(ends, 10**digits)))
+
+
+def leaves_room(status: str, asked: Optimization | None, verified: Verified) -> bool:
+    """Whether an optimum holds more often than it must, at no cost."""
+    if asked is None or status != "optimal":
+        return False
+    return asked.multiplier <= 0 and verified.lower > asked.level
 
 
 def status(result: RunRecord) -> str:

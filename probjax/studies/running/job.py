@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,6 +28,7 @@ from probjax.studies.question import Question
 from probjax.studies.reading.settings import RunSettings
 from probjax.studies.results.own_units import OwnUnits, Setting
 from probjax.studies.results.records import Audited, Cost, Estimated
+from probjax.studies.results.summary import leaves_room
 from probjax.studies.running import assessment, size
 from probjax.studies.running.ahead import compile_ahead, compilers
 from probjax.studies.running.audit import enough_samples, prepare_audits
@@ -91,16 +93,16 @@ def run(
         replay = record and counting.prepare(replace(question, fresh=record.rows), 0)
         audits = physics.audits(settings) if with_audit else ()
         audit = prepare_audits(audits, counting, enough_samples(settings.level, samples))
-        passes = 1 if search is None else size.USUAL_PASSES
-        pace = size.pace(question, max(samples, passes * estimator.samples), survey, x)
+        work = estimator.samples * (1 if search is None else size.usual_passes(question))
+        expect = partial(size.expect, question, survey, x, settings.mesh)
         if search is not None:
             physics.prepare_state()
         stage = "Estimating the probability" if search is None else "Optimising"
         progress(f"{stage} on {estimator.samples:,} samples")
-        size.expect_passes(passes, estimator.samples, pace)
+        expect(work)
         x, found = answer()
         progress("Verifying on fresh samples")
-        size.expect_passes(1, samples, pace)
+        expect(samples)
         question, counts, limits = verify(x)
         found["verified"] = verified = assessment.verified_from(counts)
         if record and replay:
@@ -108,6 +110,8 @@ def run(
         progress("Finding what drives the risk")
         survey = survey or Survey(question, x, key, surveyed, pool, counting.seal)
         findings = survey.look(x, limits)
+        if leaves_room(found["status"], found.get("optimization"), verified):
+            findings = findings._replace(deciding=np.zeros_like(findings.deciding))
         for doubt in assessment.doubts(
             found["status"],
             settings.level,
@@ -125,7 +129,7 @@ def run(
             found["audit"] = audit(x, verified)
         if search is not None and settings.levels:
             progress("Optimising for the other levels")
-            size.expect_passes(passes * len(settings.levels), estimator.samples, pace)
+            expect(work * len(settings.levels))
             found["costs"] = _costs(found, search, verify, settings)
     return found | {
         "limits": assessment.limits_from(question, limits, counts, findings),

@@ -1,6 +1,7 @@
 """How much memory and time a run will take, before it takes them."""
 
 import numpy as np
+from jax.sharding import Mesh
 
 from probjax import waiting
 from probjax.estimators.estimator import Estimator
@@ -8,11 +9,12 @@ from probjax.memory import check_fits
 from probjax.studies.question import Question
 from probjax.studies.reading.settings import RunSettings
 from probjax.studies.running.pieces import width_of
+from probjax.studies.running.sharing import mesh_for
 from probjax.studies.running.survey import Survey
 
 _FEWER_SAMPLES = "Give fewer `samples`, in [sampling] or with --samples."
 # What a search costs, in simulations of each sample.
-USUAL_PASSES = 10
+USUAL_PASSES, _PASSES_IN_ROUNDS = 10, 3
 
 # The optimiser keeps a few numbers for each sample, to find a quantile among them.
 _BYTES_A_SAMPLE = 48
@@ -29,12 +31,17 @@ def check_samples(question: Question, settings: RunSettings, estimator: Estimato
         check_fits(needed, f"Optimising on {estimator.samples:,} samples", _FEWER_SAMPLES)
 
 
-def pace(question: Question, samples: int, survey: Survey | None, x: np.ndarray) -> float | None:
-    """Seconds a sample, if anyone waits for that many."""
-    is_long = samples * width_of(question) >= _WORTH_TIMING
-    return survey.pace(x) if survey and is_long and waiting.is_heard() else None
+def usual_passes(question: Question) -> int:
+    return USUAL_PASSES if question.searches_event else _PASSES_IN_ROUNDS
 
 
-def expect_passes(passes: int, samples: int, pace: float | None) -> None:
-    if pace is not None:
-        waiting.expect(passes * samples * pace)
+def expect(
+    question: Question, survey: Survey | None, x: np.ndarray, mesh: Mesh | None, samples: int
+) -> None:
+    """Tell whoever waits how long so many simulations take.
+
+    The pace is timed anew for each stage, since code that still compiles slows the first.
+    """
+    if survey and samples * width_of(question) >= _WORTH_TIMING and waiting.is_heard():
+        shared = mesh_for(question, samples, mesh)
+        waiting.expect(samples * survey.pace(x) / (1 if shared is None else shared.size))
