@@ -96,7 +96,8 @@ class Tally(NamedTuple):
     def interval(self, confidence: Array, samples_in_run: int) -> tuple[Array, Array]:
         """Where few families failed, or none, it is no narrower than a plain count's."""
         risk = self.risk
-        lower, upper = risk.ends(confidence)
+        # The lower end is the greater of two, so they share its tail.
+        lower, upper = risk.ends((1 + confidence) / 2)[0], risk.ends(confidence)[1]
         # The first set of a direct run is a plain count.
         counted = self.runs[0] * float(samples_in_run)
         unseen = -jnp.log((1 - confidence) / 2) / counted

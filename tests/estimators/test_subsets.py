@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import norm
 
 import probjax as pj
+from probjax.estimators.risk import Risk, Tally
 from tests.cases import KEY
 
 # What must stay below 0, and the probability that it does not.
@@ -48,6 +49,15 @@ def test_intervals_cover_the_truth(name):
 
 @pytest.mark.slow
 @pytest.mark.heavy
+def test_choosing_the_greater_of_two_ways_costs_no_coverage():
+    """Each way counts 400 failures on average, as a Poisson number."""
+    counts = np.random.default_rng(0).poisson(400, (20_000, 3, 1)) * np.array([[1], [1], [0]])
+    tallies = Tally(Risk(counts * 1e-6, counts * 1e-12), None, np.ones((len(counts), 3), int))
+    lower, upper = jax.vmap(lambda tally: tally.interval(0.95, 10**6))(tallies)
+    assert np.mean(lower > 400e-6) == pytest.approx(0.025, abs=0.005)
+    assert np.mean(upper < 400e-6) < 0.025
+
+
 def test_no_failure_gives_the_bound_of_a_plain_count():
     check = verify("never", KEY, samples=16384, importance=True)
     assert (check.value, check.upper) == (1, 1)
