@@ -1,11 +1,13 @@
 """Large work: its memory, and its progress."""
 
+from types import SimpleNamespace
+
 import networkx as nx
 import numpy as np
 import pytest
 from scipy.stats import binomtest
 
-from probjax import InputError, Verification, gas, memory
+from probjax import InputError, Verification, gas, memory, waiting
 from probjax.gas.sparse.elimination import Elimination
 from probjax.studies.running import pieces, survey
 from tests.studies.small import GAS, NOISE, optimize, study
@@ -46,6 +48,15 @@ def test_the_drivers_of_many_inputs_take_few_simulations():
     assert (own[7], own[12_345]) == (3, 2)
     assert own.sum() + rest == pytest.approx(slopes.sum())
     assert sum(trials) < 1500
+
+
+def test_the_drivers_say_how_long_they_take_before_their_first_limit(tmp_path):
+    heard = []
+    listener = SimpleNamespace(expect=lambda seconds, is_rough: heard.append((seconds, is_rough)))
+    with waiting.listening(listener):
+        study(tmp_path, GAS, NOISE).run(samples=256, audit=False, progress=heard.append)
+    seconds, is_rough = heard[heard.index("Finding what drives the risk") + 1]
+    assert (seconds > 0, is_rough) == (True, True)
 
 
 def test_pieces_add_up_to_one_exact_count():

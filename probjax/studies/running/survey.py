@@ -15,17 +15,18 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from probjax.studies.question import Decision, Question
 from probjax.studies.results.records import Driver
-from probjax.studies.running.ahead import compile_ahead
+from probjax.studies.running.ahead import Compiled, compile_ahead
 from probjax.studies.running.sealed import Seals
 from probjax.uncertainty.distribution import Distribution
-from probjax.waiting import steps
+from probjax.waiting import expect, steps
 
 _MOST_SAMPLES, _MOST_NUMBERS, _BLOCK = 8192, 2**23, 256
 _FEWEST_WORST, _LARGEST_WORST_SHARE = 32, 0.25
 _MOST_LIMITS, _ON_EDGE = 6, 64
 # Simulations for each of those limits. More would cost as much as the verification.
 _MOST_TRIALS = 4 * _BLOCK - 1
-_SECONDS_TO_TIME = 0.1
+# Blocks are timed for the first so long. One that takes the second is not timed again.
+_SECONDS_TO_TIME, _SLOW_BLOCK = 0.1, 2.0
 
 
 class Findings(NamedTuple):
@@ -71,20 +72,20 @@ class Survey:
         self._draw = partial(compile_ahead(pool, _draw, *drawing), *drawing)
         observe = seal(question.check.observe if question.check else question.event.simulate, like)
         block = np.zeros((inputs, _BLOCK), x.dtype)
-        self._observe = partial(
-            compile_ahead(pool, _observe, observe, like, x, block), observe, like
-        )
+        compiled = Compiled(pool, _observe)
+        self._compiling = compiled.start(observe, like, x, block)
+        self._observe = partial(compiled, observe, like)
+        self._block_seconds = 0.0
 
     def pace(self, x: np.ndarray) -> float:
         """Roughly the seconds that one sample takes."""
-        block = np.asarray(self._draw())[:_BLOCK].T
-        self._observe(x, block)
-        times = []
-        while sum(times) < _SECONDS_TO_TIME:
-            start = time.perf_counter()
-            jax.block_until_ready(self._observe(x, block))
-            times.append(time.perf_counter() - start)
-        return min(times) / _BLOCK  # The others were held up by code that still compiles.
+        if self._block_seconds < _SLOW_BLOCK:
+            inputs, times = np.asarray(self._draw())[:_BLOCK], []
+            while sum(times) < _SECONDS_TO_TIME:
+                self._simulate(x, inputs)
+                times.append(self._block_seconds)
+            self._block_seconds = min(times)  # The others were held up by code that compiles.
+        return self._block_seconds / _BLOCK
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
         """A row for each sample."""
@@ -112,11 +113,14 @@ class Survey:
 
     def _simulate(self, x: np.ndarray, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         padded = np.pad(inputs, ((0, -len(inputs) % _BLOCK), (0, 0)), mode="edge")
+        self._compiling.result()
+        start = time.perf_counter()
         blocks = [
             self._observe(x, block.T) for block in padded.reshape(-1, _BLOCK, inputs.shape[1])
         ]
         outputs = np.hstack([np.asarray(each).reshape(-1, _BLOCK) for each, _ in blocks])
         flags = np.hstack([np.asarray(each) for _, each in blocks])
+        self._block_seconds = (time.perf_counter() - start) / len(blocks)
         return outputs.T[: len(inputs)], flags.T[: len(inputs)]
 
     def _drivers(
@@ -137,9 +141,10 @@ class Survey:
         named = np.array([name is not None for name in self._question.inputs])
         sizes = np.bincount(nearest[worst])
         regained, rest, by_scenario = np.zeros(len(columns)), 0.0, 0.0
-        for limit in steps(
-            np.argsort(-sizes)[: min(_MOST_LIMITS, np.count_nonzero(sizes))].tolist()
-        ):
+        limits = np.argsort(-sizes)[: min(_MOST_LIMITS, np.count_nonzero(sizes))].tolist()
+        trials = min(len(columns), _MOST_TRIALS + _BLOCK)
+        expect(len(limits) * math.ceil(trials / _BLOCK) * self._block_seconds)
+        for limit in steps(limits):
             members = worst[nearest[worst] == limit]
             group = inputs[members]
             # An input without a name may be an index, which has no mean.
