@@ -19,7 +19,7 @@ from probjax.gas.atmosphere import air_pressure
 
 
 class TableNetwork(NamedTuple):
-    """`units` has the tables' own unit for each of "bar" and "kg/s", where they state one."""
+    """`units` has the tables' own unit for "bar", "kg/s" and "m/s", where they state one."""
 
     network: Network
     units: dict[str, Unit]
@@ -131,9 +131,14 @@ def network_from_tables(
         raise InputError(f"{node_table.source}: {error}") from None
     if not is_in_study:
         gas_doubts.check_nodes(nodes, loads, network)
-    flows = (loads.unit(row, "load") for row in range(len(loads.rows)))
-    units = {"bar": unit, "kg/s": next(filter(None, flows), None)}
+    speed = _stated([records for records, _ in arcs], "velocity_max")
+    units = {"bar": unit, "kg/s": _stated([loads], "load"), "m/s": speed}
     return TableNetwork(network, {own: unit for own, unit in units.items() if unit})
+
+
+def _stated(tables: Sequence[Records], column: str) -> Unit | None:
+    units = (each.unit(row, column) for each in tables for row in range(len(each.rows)))
+    return next(filter(None, units), None)
 
 
 def _add_loads(nodes: Records, loads: Records, names: Names) -> None:

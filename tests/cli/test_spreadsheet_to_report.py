@@ -53,6 +53,24 @@ def test_cost_against_level(probjax, tmp_path):
     assert "What a higher level costs" in Path("out.html").read_text("utf-8")
 
 
+@pytest.mark.slow
+def test_a_file_whose_own_pressure_fails_leads_to_one_that_holds(probjax):
+    header = ["Node", "Pressure (barg)", "Demand", "Minimum pressure (barg)", "MAOP (barg)"]
+    save("nodes.csv", [header, ["in", 50, "", "", 70], ["a", "", 0, "", ""], ["b", "", 4, 40, ""]])
+    arcs = [["in", "a", "compressor", "", 1.05], ["a", "b", "pipe", 100, ""]]
+    save("pipes.csv", [["from", "to", "kind", "resistance", "ratio"], *arcs])
+    _, _, err = probjax("init", "nodes.csv", "pipes.csv", "--quiet")
+    assert "With the file's own settings, 1 limit is broken" in err
+    text = Path("nodes.toml").read_text("utf-8")
+    assert '"in-a" = 1.05  # as in the network file' in text
+    head, goal = text.split("# [optimize]")
+    goal = goal.split("\n\n")[0].replace("\n# ", "\n")
+    Path("nodes.toml").write_text(head.replace('"papay"', "1") + "[optimize]" + goal, "utf-8")
+    assert probjax("run", "nodes.toml", "--no-audit", "-o", "out.json")[0] == 0
+    outlet = (41.01325**2 + 100 * (4 + 0.2 * norm.ppf(0.9)) ** 2) ** 0.5
+    assert read_result("out.json").objective == pytest.approx(outlet / 1.05, abs=0.03)
+
+
 def test_init_takes_tables_and_a_record_in_any_order(probjax):
     save("a.csv", [row[:2] + row[3:] for row in NODES])
     save("b.csv", PIPES)

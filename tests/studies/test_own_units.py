@@ -57,6 +57,14 @@ def test_the_summary_has_the_users_units_and_the_json_its_own(tmp_path):
         assert result.to_frame("flow").loc["gate-street", "flow"] == pytest.approx(0.1)
 
 
+def test_velocities_are_in_the_unit_of_their_limit(tmp_path):
+    limited = HILL.replace('k = "0.1 mm"', 'k = "0.1 mm", velocity_max = "60 ft/s"')
+    result = study(tmp_path, limited).simulate()
+    feet = result.state.values["velocity"]["gate-street"] / 0.3048
+    lines = [line.split() for line in str(result).splitlines()]
+    assert lines[lines.index(["Velocity", "ft/s"]) + 1] == ["gate-street", f"{feet:.4f}"]
+
+
 def test_a_bare_number_beside_tables_in_another_unit(tmp_path):
     with pytest.warns(UserWarning, match='Write "22 mbarg" or "22 bara"'):
         study(tmp_path, HILL, "[limits]\nexit_min = 22")

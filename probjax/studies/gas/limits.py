@@ -12,13 +12,12 @@ from probjax.formats.names import Names
 from probjax.gas import Network, Simulator
 from probjax.gas.velocity import velocity, velocity_pipes
 from probjax.studies.gas.equipment import bound_directions, direction_limits, equipment_limits
-from probjax.studies.gas.network import read_nodes
+from probjax.studies.gas.network import read_nodes, units_for
 from probjax.studies.gas.quantities import UNLIMITED, Operating, Quantity, pairs
 from probjax.studies.gas.settings import LOADS, NAMED_LIMITS, Operated, named_limits
 from probjax.studies.question import Decision, Output
 from probjax.studies.reading.section import Section
-from probjax.studies.results.layout import Layout
-from probjax.studies.results.own_units import OwnUnits, Setting, amount
+from probjax.studies.results.own_units import amount
 from probjax.studies.results.records import Variable
 
 _GROUPS = ("min", "max", "exit_min", "exit_max", "entry_min", "entry_max")
@@ -301,8 +300,7 @@ def _check(table: Section, columns: Sequence[_Column], network: Network) -> None
         )
     for output, (lower, upper), *_ in columns:
         if lower > upper or lower == np.inf or upper == -np.inf:
-            layout = Layout.of(network.nodes, network.arcs)
-            units = OwnUnits(Setting(table.source.measures.own_units, layout))
+            units = units_for(network, table.source.measures)
             low, high = (
                 amount(*units.of(each, output.unit, output.quantity, output.name))
                 for each in (lower, upper)

@@ -13,7 +13,10 @@ from probjax.formats.workbook import is_workbook
 from probjax.gas import Gas, Network
 from probjax.gas.mixtures import NAMED
 from probjax.gas.properties import PROPERTIES, changed_gas
+from probjax.studies.reading.measures import Measures
 from probjax.studies.reading.section import Section
+from probjax.studies.results.layout import Layout
+from probjax.studies.results.own_units import OwnUnits, Setting
 
 _FILE_KEYS = ("network", "nomination", "nodes", "pipes", "loads", "decimal")
 KEYS = (*_FILE_KEYS, "gauge", "pressure_unit", "flow_unit", "properties", "load")
@@ -144,6 +147,11 @@ def read_nodes(table: Section, key: str, network: Network, default: str) -> tupl
         "none": (),
     }
     return groups[table.choice(key, groups, default)]
+
+
+def units_for(network: Network, measures: Measures) -> OwnUnits:
+    """For messages, before there is a result."""
+    return OwnUnits(Setting(measures.own_units, Layout.of(network.nodes, network.arcs)))
 
 
 def height_of(network: Network, kind: str, name: str) -> float:

@@ -159,12 +159,17 @@ def _findings(point: OperatingPoint, write: Writer) -> list[str]:
     if not point.conflicts:
         return []
     shown = point.conflicts[:_MOST_CONFLICTS_SHOWN]
-    return [
-        "No setting was found that keeps every limit at the nominal loads. At the closest one, "
-        f"{len(point.conflicts):,} conflict:",
-        *(_in_words(each, write) for each in shown),
-        "Widen them, check the loads and their unit, or set valves and stations yourself.",
-    ]
+    broken = f"{len(point.conflicts):,} limit{' is' if len(shown) == 1 else 's are'} broken"
+    if any(point.settings.values()):
+        finding = (
+            "No setting was found that keeps every limit at the nominal loads. "
+            f"At the closest one, {broken}:"
+        )
+        remedy = "Widen them, check the loads and their unit, or set valves and stations yourself."
+    else:
+        finding = f"With the file's own settings, {broken} at the nominal loads:"
+        remedy = "Check the loads and their unit, or switch on [optimize] to try another pressure."
+    return [finding, *(_in_words(each, write) for each in shown), remedy]
 
 
 def _in_words(conflict: Conflict, write: Writer) -> str:
@@ -175,14 +180,16 @@ def _in_words(conflict: Conflict, write: Writer) -> str:
 
 
 def _stations(network: gas.Network, point: OperatingPoint, write: Writer) -> str:
-    def table(kind: str, values: Mapping[str, float]) -> str:
+    def table(kind: str, values: Mapping[str, float], note: str = "a guess") -> str:
         shown = {k: v if kind == "ratio" else write.pressure(v, k, kind) for k, v in values.items()}
-        rows = "".join(f"{quoted(name)} = {value}  # a guess\n" for name, value in shown.items())
+        rows = "".join(f"{quoted(name)} = {value}  # {note}\n" for name, value in shown.items())
         return f"[gas.{kind}]  # {_HEADINGS[kind]}\n{rows}"
 
     tables = [table(kind, point.settings[kind]) for kind in _HEADINGS if point.settings[kind]]
     examples = [arc.name for arc in network.arcs if arc.kind == "compressor"][:3]
-    if examples and not point.settings["ratio"]:
+    if network.operation.ratio and not point.settings["ratio"]:
+        tables.append(commented(table("ratio", network.operation.ratio, "as in the network file")))
+    elif examples and not point.settings["ratio"]:
         tables.append(commented(table("ratio", dict.fromkeys(examples, 1.1))))
     return "".join(f"\n{each}" for each in tables)
 
@@ -198,9 +205,10 @@ def _goal(
     name, bar = next(iter(fixed.items()))
     node = network.nodes[network.node_index(name)]
     # A pressure that the search has just found may need a little more on a bad day.
-    high = (
-        max(min(1.1 * bar, node.pressure_max), bar) if name in point.settings["pressure"] else bar
-    )
+    high = max(min(1.1 * bar, node.pressure_max), bar)
+    if name not in point.settings["pressure"]:  # The file's own is passed only where it fails.
+        most = max(node.pressure_max, bar) if np.isfinite(node.pressure_max) else high
+        high = bar if point.has_reserve else most
     # Gas can gain pressure on its way up a hill, so the entry may lie below the others' limits.
     needed = min(max(floor, network.pressure_min.max()), bar)
     low = min(max(node.pressure_min, needed / 2, air_pressure(node.height)), bar)

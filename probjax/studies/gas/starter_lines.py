@@ -7,8 +7,9 @@ from probjax import gas
 from probjax.formats.toml import quoted, quoted_path
 from probjax.formats.units import Unit
 from probjax.gas.atmosphere import air_pressure
-from probjax.studies.gas.network import height_of
+from probjax.studies.gas.network import height_of, units_for
 from probjax.studies.gas.starter_files import Found, Options
+from probjax.studies.reading.measures import Measures
 from probjax.studies.results.own_units import amount
 from probjax.studies.results.records import Conflict
 
@@ -40,13 +41,9 @@ class Writer(NamedTuple):
 
     def conflict(self, conflict: Conflict) -> tuple[str, str]:
         """Its shortfall and its limit, for a sentence."""
-        is_own = conflict.unit == "kg/s" or conflict.quantity == "pressure"
-        unit = (self.units.get(conflict.unit) if is_own else None) or Unit(conflict.unit)
-        limit = conflict.limit - (self.air(conflict.name) if unit.gauge else 0)
-        return (
-            amount(conflict.shortfall / unit.factor, unit.symbol, 4),
-            amount(limit / unit.factor, unit.marked if unit.gauge else unit.symbol, 4),
-        )
+        units = units_for(self.network, Measures(shown=self.units))
+        limit = units.of(conflict.limit, conflict.unit, conflict.quantity, conflict.name)
+        return amount(*units.difference(conflict.shortfall, conflict.unit), 4), amount(*limit, 4)
 
     def flow(self, kg_s: float) -> str:
         unit = self.units.get("kg/s", Unit("kg/s"))

@@ -13,7 +13,7 @@ from probjax.studies.results.records import OwnUnit
 
 _PLAIN = re.compile(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?")
 # The units in which a result can answer.
-_SHOWN = ("bar", "kg/s")
+_SHOWN = ("bar", "kg/s", "m/s")
 
 
 @dataclass

@@ -221,7 +221,8 @@ def _variable(variable: Variable, value: float, units: OwnUnits) -> tuple[str, .
 
 def _bound(limit: Limit | Conflict, units: OwnUnits) -> str:
     shown = units.of(limit.limit, limit.unit, limit.quantity, limit.name)
-    return f"{'>=' if limit.side == 'lower' else '<='} {amount(*shown)}"
+    is_vacuum = limit.limit == 0 and shown[0] != 0  # Nobody wrote that as a gauge pressure.
+    return f"{'>=' if limit.side == 'lower' else '<='} {'vacuum' if is_vacuum else amount(*shown)}"
 
 
 def _limit(limit: Limit, optimised: bool, units: OwnUnits) -> tuple[str, ...]:
