@@ -133,6 +133,23 @@ def test_a_schedule_has_a_knot_every_few_hours_and_at_the_end(tmp_path):
     assert names == ["ratio.station.h04", "ratio.station.h06"]
 
 
+def test_a_rate_of_change_takes_a_unit_and_is_never_gauge(tmp_path):
+    def most_change(written):
+        row = f'"pressure.in", min = "4 MPag", max = "6 MPag", max_change_per_hour = {written}'
+        changes = {
+            "variable": ('"ratio.station", min = 1.01, max = 1.5', row),
+            "entry": ("pressure = 50", 'pressure = "5 MPag"'),
+            "limit": ("exit_min = 38", 'exit_min = "3.8 MPag"'),
+        }
+        opened = study(tmp_path, LINE + RANDOM + DECIDED, **changes)
+        return opened._physics.schedule.curves[0].max_change
+
+    with warnings.catch_warnings(action="error"):
+        assert [most_change(each) for each in ('"50 kPa"', '"0.5 barg"')] == [0.5, 0.5]
+    with pytest.warns(UserWarning, match='max_change_per_hour: 2 has no unit.*"2 MPa"'):
+        assert most_change(2) == 2
+
+
 def test_errors_grow_from_none_and_are_correlated_as_stated():
     persistence, count = np.exp(-1 / 4), 5
     eventual = pj.Gaussian(np.zeros(2), std=np.array([1.0, 2.0]), correlation=0.3)

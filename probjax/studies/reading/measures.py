@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from probjax.errors import InputError
 from probjax.formats.assumed import check_calorific_value, is_gauge
@@ -40,6 +40,11 @@ class Measures:
             for own, unit in self.shown.items()
             if unit.factor != 1 or unit.gauge
         }
+
+    def for_differences(self) -> "Measures":
+        """Nothing is gauge there, and the units to answer in stay as they are."""
+        theirs = {own: unit._replace(gauge=None) for own, unit in self.of_tables.items()}
+        return replace(self, gauge=False, of_tables=theirs, shown={})
 
     def with_unit(self, text: str, own: str, place: str) -> tuple[float, bool] | None:
         """The number in the unit `own`, and whether it is gauge. None if the text is no measure."""

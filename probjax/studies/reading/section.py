@@ -146,6 +146,13 @@ class Section:
         number += air_pressure(height) if is_gauge else 0
         return self._checked(key, self._values[key], number, least, most, above, infinite, unit)
 
+    def difference(self, key: str, default: float, unit: str) -> float:
+        """The size of a change in `unit`. The air's pressure cancels in it."""
+        if key not in self:
+            return default
+        value, measures = self._values[key], self.source.measures.for_differences()
+        return self._checked(key, value, self._measure(key, value, unit, measures=measures)[0], 0)
+
     def pressures(self, key: str, heights: np.ndarray) -> np.ndarray:
         """One pressure, as the absolute one at each of several heights."""
         number, is_gauge = self._measure(key, self._values[key], "bar")
@@ -255,9 +262,11 @@ class Section:
             raise self._wrong(key, value, wanted)
         return value
 
-    def _measure(self, key: str, value: Any, unit: str, doubt: bool = True) -> tuple[float, bool]:
+    def _measure(
+        self, key: str, value: Any, unit: str, doubt: bool = True, measures: Measures | None = None
+    ) -> tuple[float, bool]:
         """The number in `unit`, and whether it is a gauge pressure."""
-        measures, place = self.source.measures, f"{self.source.path}, {self._name(key)}"
+        measures, place = measures or self.source.measures, f"{self.source.path}, {self._name(key)}"
         is_quoted = isinstance(value, str) and _QUOTED_NUMBER.fullmatch(value.strip())
         if type(value) in (int, float) or is_quoted:
             return measures.bare(float(str(value)), unit, place if doubt else None)

@@ -140,7 +140,7 @@ class Schedule:
             replace(whole, name=f"{whole.name}.h{hour:02g}", start=float(start))
             for hour, start in zip(hours, starts, strict=True)
         ]
-        most = row.number("max_change_per_hour", math.inf, least=0)
+        most = row.difference("max_change_per_hour", math.inf, whole.unit)
         # A limit has no value of its own at hour 0, so its first knot holds from the start.
         places = np.append(count if first is None else -1, count + np.arange(len(hours)))
         first = whole.start if first is None else first
