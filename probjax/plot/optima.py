@@ -35,7 +35,7 @@ def cost(
     listed: Any = solutions if isinstance(solutions, Sequence) else [solutions]
     if isinstance(levels, Result) and levels.costs:
         units, listed = OwnUnits(levels), levels.costs
-        shown = [units.objective(levels, each.objective, each.decision) for each in listed]
+        shown = [units.objective(levels, each.objective) for each in listed]
         if label == "objective":
             label = literal(objective_name(levels) + (f" ({shown[0][1]})" if shown[0][1] else ""))
         levels, costs = [each.level for each in listed], np.array([each for each, _ in shown])

@@ -6,6 +6,8 @@ import pytest
 
 from probjax import InputError
 from probjax.studies import read_result
+from probjax.studies.results.own_units import OwnUnits
+from probjax.studies.results.records import Variable
 from tests.studies.small import study
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -55,6 +57,21 @@ def test_the_summary_has_the_users_units_and_the_json_its_own(tmp_path):
     assert str(read_result(tmp_path / "result.json")) == str(result)
     if pytest.importorskip("pandas"):
         assert result.to_frame("flow").loc["gate-street", "flow"] == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "air"),
+    [
+        ("mean entry pressure", {"pressure.gate.h06": 1, "pressure.gate.h12": 1}, AIR_ON_HILL),
+        ("entry pressure", {"pressure.gate": 2, "pressure_max.street": 1}, 2 * AIR_ON_HILL),
+        ("sum of the variables", {"pressure.gate": 1, "pressure_max.street": 1}, 2.014545),
+    ],
+)
+def test_a_cost_in_gauge_leaves_out_the_air_once_for_each_term(tmp_path, name, weights, air):
+    units = OwnUnits(study(tmp_path, HILL).simulate())
+    variables = [Variable(each, 1, 2, 1, weight, "bar") for each, weight in weights.items()]
+    shown = units.cost(air + 0.035, name, "bar", variables)
+    assert shown == (pytest.approx(35, abs=0.02), "mbarg")
 
 
 def test_velocities_are_in_the_unit_of_their_limit(tmp_path):

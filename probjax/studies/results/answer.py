@@ -41,7 +41,7 @@ def answer(result: RunRecord) -> tuple[str, str]:
     if len(settings) > _MOST_IN_SENTENCE:
         settings = [f"the {len(settings)} settings below"]
     given = " and ".join(filter(None, (", ".join(settings[:-1]), settings[-1])))
-    cost, symbol = units.objective(result, result.objective or 0.0, result.decision)
+    cost, symbol = units.objective(result, result.objective or 0.0)
     name, extreme = objective_name(result), "greatest" if asked.maximize else "least"
     best = f"That is the {extreme} {name} that was found for the level of {level}"
     total = amount(cost, _spelled(symbol, units))

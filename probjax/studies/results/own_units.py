@@ -59,22 +59,27 @@ class OwnUnits:
     def variable(self, variable: Variable, value: float) -> tuple[float, str]:
         return self.of(value, variable.unit, variable.kind, without_hour(variable.target))
 
-    def objective(self, result: RunRecord, value: float, decision: Any) -> tuple[float, str]:
+    def objective(self, result: RunRecord, value: float) -> tuple[float, str]:
         asked = result.optimization
         assert asked is not None
-        return self.cost(value, asked.unit, asked.variables, decision)
+        return self.cost(value, asked.objective, asked.unit, asked.variables)
 
     def cost(
-        self, value: float, unit: str, variables: Sequence[Variable], decision: Mapping[str, float]
+        self, value: float, name: str, unit: str, variables: Sequence[Variable]
     ) -> tuple[float, str]:
-        """A sum of pressures is the sum of their gauge values."""
-        terms = [each for each in variables if each.unit == unit]
-        for chosen in (terms, [each for each in terms if each.kind == "pressure"]):
-            total = sum(each.weight * decision[each.name] for each in chosen)
-            shown = [(each.weight, *self.variable(each, decision[each.name])) for each in chosen]
-            if np.isclose(total, value, rtol=1e-6) and len({each[2] for each in shown}) == 1:
-                return sum(weight * each for weight, each, _ in shown), shown[0][2]
-        return self.of(value, unit) if unit != "bar" else (value, unit)
+        """A sum of pressures is the sum of their gauge values. A schedule is one term of a mean."""
+        if unit != "bar":
+            return self.difference(value, unit)
+        terms = {
+            without_hour(each.name) if name.startswith("mean ") else each.name: each
+            for each in variables
+            if each.kind == "pressure" or not name.endswith("entry pressure")
+        }
+        vacuums = [(each.weight, *self.variable(each, 0.0)) for each in terms.values()]
+        if len({symbol for *_, symbol in vacuums}) != 1:
+            return value, unit
+        offset = sum(weight * vacuum for weight, vacuum, _ in vacuums)
+        return self.difference(value, unit)[0] + offset, vacuums[0][2]
 
     def _height(self, quantity: str, name: str | None) -> float | None:
         if (arc := self._arcs.get(name or "")) is not None:

@@ -97,7 +97,7 @@ def objective_name(result: RunRecord) -> str:
     kinds = " and ".join(dict.fromkeys(kind_name(each) for each in variables))
     if len(variables) == 1 and variables[0].weight == 1:
         return kinds
-    return f"{'weighted ' * name.startswith('weighted')}total of {kinds}"
+    return name.replace("sum of the variables", f"total of {kinds}")
 
 
 def kind_name(variable: Variable) -> str:
@@ -115,7 +115,7 @@ def costs(result: RunRecord) -> Table:
     units, rows = OwnUnits(result), []
     for each in result.costs:
         value, lower, upper = rounded(each.verified)
-        cost = amount(*units.objective(result, each.objective, each.decision), 5)
+        cost = amount(*units.objective(result, each.objective), 5)
         note = "misses the level" if each.verified.upper < each.level else ""
         if each.success:
             rows.append((percent(each.level), cost, value, f"{lower} to {upper}", note))
@@ -128,7 +128,7 @@ def figures(result: RunRecord) -> Table:
     asked, verified, rows = result.optimization, result.verified, []
     if asked is not None and result.objective is not None:
         goal = f"{'greatest' if asked.maximize else 'least'} {objective_name(result)}"
-        cost = amount(*OwnUnits(result).objective(result, result.objective, result.decision))
+        cost = amount(*OwnUnits(result).objective(result, result.objective))
         rows += [("Objective", f"{cost} ({goal})"), ("Level", f"{asked.level:.10g}")]
     value, lower, upper = rounded(verified)
     kind = "fresh weighted" if result.provenance.estimator == "importance" else "fresh"

@@ -65,10 +65,9 @@ class Search:
     def objective_of(self, solution: Solution) -> float:
         return self._sign * float(solution.objective)
 
-    def in_words(self, objective: float, x: np.ndarray, units: OwnUnits) -> str:
-        """The `objective` of the decision `x`, with its unit."""
-        decision = {each.name: value for each, value in zip(self._variables, x, strict=True)}
-        return amount(*units.cost(objective, self._objective.unit, self._variables, decision), 5)
+    def in_words(self, objective: float, units: OwnUnits) -> str:
+        _, name, unit, _ = self._objective
+        return amount(*units.cost(objective, name, unit, self._variables), 5)
 
     def run(self, level: float | None = None) -> tuple[np.ndarray, dict[str, Any]]:
         """The decision, and the fields of a `Result` that describe it."""

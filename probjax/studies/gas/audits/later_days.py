@@ -26,12 +26,11 @@ _FEWEST_ROWS = 3 * _PARTS
 
 
 class Stretch(NamedTuple):
-    """Some rows of the record, whether the limits held on each, and what was decided that day."""
+    """Some rows of the record, whether the limits held on each, and the objective that day."""
 
     rows: np.ndarray
     held: np.ndarray
     objective: np.ndarray
-    x: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class LaterDays(Audit):
                 solution = search.solve(event, same_sides(self.physics.switches, search.box, x))
                 x, objective = np.asarray(solution.x), search.objective_of(solution)
             held = np.asarray(replay(x).counts.held)[rows]
-            return Stretch(rows, held, np.full(len(rows), objective), np.tile(x, (len(rows), 1)))
+            return Stretch(rows, held, np.full(len(rows), objective))
 
         def stretch(x: np.ndarray, rows: np.ndarray) -> Stretch:
             if not record.day_ahead or search is None:
@@ -89,8 +88,7 @@ class LaterDays(Audit):
             f"{len(together.held):,} in all; the worst is {first} to {last}."
         )
         if counting.search is not None and np.isfinite(together.objective).all():
-            mean = together.objective.mean(), together.x.mean(axis=0)
-            cost = counting.search.in_words(*mean, counting.units)
+            cost = counting.search.in_words(together.objective.mean(), counting.units)
             detail += f" The objective was {cost} on average."
         return Outcome(Verified(held / days, float(lower), float(upper), days, 0), detail)
 
