@@ -14,12 +14,13 @@ from probjax.estimators.estimate import Estimate, Scores, average
 from probjax.estimators.estimator import Aim, Estimator, Reserve, kernel_cdf
 from probjax.estimators.kde import positive_bandwidth
 from probjax.estimators.margin import smallest_margin
-from probjax.estimators.narrowing import narrowing
+from probjax.estimators.narrowing import narrowing, narrowing_at_an_edge
 from probjax.estimators.quantile import counted, smoothed_quantile
 from probjax.estimators.skipping import if_any
 from probjax.estimators.spread import PILOT_SAMPLES, Moments, Spread, spread_and_outputs
 from probjax.estimators.traced_event import Limits, Outputs, is_defined
 from probjax.traced import frozen
+from probjax.uncertainty.distribution import has_atoms
 from probjax.uncertainty.points import PointKind
 
 # Beyond this many bandwidths lies 2e-9 of the kernel, and so of the gradient.
@@ -111,10 +112,11 @@ class MarginKDE(Estimator):
         total = count.astype(float) * (len(margins) if pooled else 1)
         bandwidth = frozen(self.bandwidth * spread.narrowing * share ** (-1 / 3))
         weights = jnp.broadcast_to(weights, margins.shape).reshape(rows.shape)
-        given = (rows, weights, frozen((1 - level) * total), bandwidth)
+        allowed = frozen((1 - level) * total)
+        given = (rows, weights, allowed, bandwidth)
         quantile = jax.vmap(smoothed_quantile, (0, 0, None, None))(*given)
         shift = jnp.zeros_like(quantile) if offset is None else offset
-        count_rows = jax.vmap(counted, (0, 0, None, None, 0, 0))
+        count_rows = jax.vmap(counted, (0, 0, None, None, None, 0, 0))
 
         def kernel(margin: Array) -> Array:
             centre = quantile.reshape(-1, *[1] * (margin.ndim - 1))
@@ -138,6 +140,11 @@ class MarginKDE(Estimator):
         leading = jax.tree.map(lambda leaf: leaf[: max(PILOT_SAMPLES // blocks.size, 1)], moments)
         pilot, whole = leading.merged().spread(), moments.merged().spread()
         first = margins.reshape(len(margins), -1)[:, : min(PILOT_SAMPLES, blocks.count)]
+        distribution, lands = draws.event.distribution, offset is not None
+        factor = narrowing(first, frozen(self.bandwidth), distribution, lands)
+        if lands and not has_atoms(distribution):
+            tail = rows - quantile[:, None], weights / allowed, near > 0
+            factor = jnp.minimum(factor, narrowing_at_an_edge(spread.narrowing, *tail))
         return Reserve(
             value=quantile - shift + slope / jnp.where(mass > 0, mass, 1),
             probability=1 - failed / total,
@@ -146,13 +153,11 @@ class MarginKDE(Estimator):
             undefined=undefined / count,
             defined_sample=jnp.argmax(margins[0].ravel() > -jnp.inf).astype(jnp.int32),
             spread=Spread(
-                jnp.where(pilot.fixed, whole.std, pilot.std),
-                pilot.fixed & whole.fixed,
-                narrowing(
-                    first, frozen(self.bandwidth), draws.event.distribution, offset is not None
-                ),
+                jnp.where(pilot.fixed, whole.std, pilot.std), pilot.fixed & whole.fixed, factor
             ),
-            counted=None if offset is None else count_rows(*given, quantile, quantile - shift),
+            counted=count_rows(*given, spread.narrowing, quantile, quantile - shift)
+            if lands
+            else None,
         )
 
 

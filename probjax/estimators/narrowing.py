@@ -13,6 +13,8 @@ _MOST_STEPS = 12
 _CROWDED_WITHIN, _CROWD = 0.06, 0.25
 # So many equal margins are no accident, and must lie so many bandwidths from the limit.
 _TIED, _CLEAR = 4, 4.0
+# At an edge a kernel narrows by two steps at once, if so many samples resolve the failures.
+_AT_AN_EDGE, _RESOLVED = 0.25**2, 100
 
 
 def narrowing(
@@ -24,6 +26,20 @@ def narrowing(
     if not (all(recorded_leaves(distribution)) or (lands and is_wholly_discrete(distribution))):
         steps = jnp.maximum(steps, _for_ties(margins, bandwidth))
     return 0.25**steps
+
+
+def narrowing_at_an_edge(
+    held: Array, distances: Margins, shares: Margins, is_near: Array
+) -> Float[Array, ""]:
+    """Margins of a bounded input end at an edge, and a wide kernel puts its quantile beyond that.
+
+    `distances` are from that quantile, and `shares` are the weights over the allowed failures.
+    """
+    reached = jnp.sum(shares, axis=-1, where=distances < 0)
+    # A few heavy samples leave such a gap too, and a narrower kernel would see only them.
+    light = jnp.sum(is_near & (shares < 1 / _RESOLVED), axis=-1)
+    is_too_wide = jnp.any((reached < 0.5) & (light > _RESOLVED))
+    return jnp.where(is_too_wide, jnp.maximum(held * _AT_AN_EDGE, 0.25**_MOST_STEPS), 1)
 
 
 def _for_a_crowd(margins: Margins) -> Float[Array, ""]:

@@ -13,7 +13,8 @@ Samples = Float[Array, " samples"]
 # With fewer samples beyond it, a quantile is little more than the most extreme one.
 LEAST_IN_TAIL = 5
 _MOST_STEPS = 200
-# In standard deviations: a reserve this small has arrived, and an atom this near is reached.
+# In standard deviations, narrowed like the kernel: a reserve this small has arrived, and an atom
+# this near is reached.
 _ARRIVED, _REACHED = 1e-3, 1e-5
 # A count and a kernel differ by chance too, but seldom by this many standard errors of the count.
 _CHANCE = 0.5
@@ -65,6 +66,7 @@ def counted(
     weights: Samples,
     allowed: Array,
     bandwidth: Array,
+    narrowing: Array,
     smoothed: Array,
     reserve: Array,
 ) -> Count:
@@ -73,10 +75,11 @@ def counted(
     typical = _weight_of(margins < 0, weights**2) / jnp.where(failed > 0, failed, 1)
     variance = jnp.where(failed > 0, typical, 1) * allowed * (1 - allowed / weights.sum())
     slack = _CHANCE * jnp.sqrt(variance)
-    disagrees = (failed > allowed + slack) | (
-        _weight_of(margins < _REACHED, weights) < allowed - slack
-    )
-    disagrees &= jnp.abs(reserve) < _ARRIVED
+    reached = _REACHED * narrowing
+    is_short = _weight_of(margins < reached, weights) < allowed - slack
+    disagrees = ((failed > allowed + slack) | is_short) & (jnp.abs(reserve) < _ARRIVED * narrowing)
+    # A bound on the last atom would keep the search from ever arriving beyond it.
+    disagrees |= (reserve < -reached) & (failed == 0)
 
     def quantile() -> Array:
         def halve(step: Array, low: Array) -> Array:

@@ -187,7 +187,9 @@ def _finding(
         # One heavy sample can hold the optimum where it is, whatever the allowance.
         is_pinned = risk > jnp.maximum(_VERY_STALE * terms.allowance * reading.used, most)
         is_off = ~is_on_target & ((fit > stale) | (fit < 1 / stale) | is_pinned)
-        needs_samples = (chance.is_rare & (number == 0)) | is_off
+        # At an edge, samples drawn round the first round's decision miss some of the limits.
+        is_first_draw = (number == 1) & (reading.calibration.spread.narrowing < 1)
+        needs_samples = (chance.is_rare & ((number == 0) | is_first_draw)) | is_off
         is_on_target &= ~needs_samples
     aim = jnp.clip((least + most) / 2, 0.96, 1)
     corrected = jnp.clip(aim / fit, terms.allowance / 4, jnp.minimum(2, 1 / (1 - chance.level**2)))

@@ -243,9 +243,10 @@ class Chance(eqx.Module):
         level = jnp.where(held.aim.level < wanted, jnp.maximum(level, held.aim.level), level)
         aim, landing = held.aim._replace(level=level), held.landing
         if reserve.counted is not None and aim.offset is not None:
-            is_final = same_units & (aim.share == 1) & (level == wanted)
+            narrows = narrowing < held.spread.narrowing  # The offset was the wider kernel's.
+            is_final = same_units & (aim.share == 1) & (level == wanted) & ~narrows
             landing, shift = landing.after(jnp.where(is_final, reserve.counted.gap, 0))
-            aim = aim._replace(offset=aim.offset + shift)
+            aim = aim._replace(offset=jnp.where(narrows, 0, aim.offset + shift))
         return Calibration(spread, jnp.where(nearly, _PADDING * std, 0), aim, landing)
 
     def strict(self, fixed: Bool[Array, "group output"]) -> Bool[Array, "group output"]:

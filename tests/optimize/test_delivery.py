@@ -105,6 +105,41 @@ def test_the_answer_lands_on_the_safe_side_of_an_atom(estimator):
         assert least <= solution.x <= least + 1e-5
 
 
+@pytest.mark.heavy
+def test_a_bound_close_to_the_last_atom_leaves_it_within_reach():
+    event = pj.Event(sample_itself, pj.Empirical(np.repeat(np.arange(1.0, 11), 10)), upper=itself)
+    constraint, estimator = pj.ChanceConstraint(event, 0.99), pj.MarginKDE(16384, points="sobol")
+    solution = pj.minimize(
+        jnp.sum, 0.3, constraint, key=KEY, bounds=(0, 10.001), estimator=estimator
+    )
+    assert solution.success
+    assert 10 <= solution.x <= 10 + 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_a_rare_failure_at_the_edge_of_a_bounded_input():
+    event = pj.Event(sample_itself, pj.Uniform(0.0, 10.0), upper=itself)
+    constraint = pj.ChanceConstraint(event, 1 - 1e-6)
+    solution = pj.minimize(jnp.sum, 1.0, constraint, key=KEY, bounds=(0, 10))
+    assert solution.success
+    assert 0.85e-6 <= 1 - solution.x / 10 <= 1.07e-6
+
+
+@pytest.mark.slow
+@pytest.mark.heavy
+def test_loads_on_weibull_strengths_share_the_risk_by_their_worth():
+    """All hold with probability exp(−|x|²), so the best x is parallel to the worths."""
+    worth, two = np.linspace(1, 3, 10), np.full(10, 2.0)
+    event = pj.Event(sample_itself, pj.Weibull(shape=two, scale=1.0), lower=itself)
+    constraint = pj.ChanceConstraint(event, 1 - 1e-4)
+    solution = pj.minimize(lambda x: -worth @ x, two, constraint, key=KEY, bounds=(0, None))
+    length = np.linalg.norm(solution.x)
+    assert solution.success
+    assert 0.85e-4 <= -np.expm1(-(length**2)) <= 1.07e-4
+    assert -solution.objective > 0.98 * length * np.linalg.norm(worth)
+
+
 @pytest.mark.slow
 @pytest.mark.heavy
 def test_two_plants_that_cover_each_others_outages():
