@@ -90,7 +90,10 @@ def counted(
         return jnp.min(margins, where=(margins >= low) & (weights > 0), initial=jnp.inf)
 
     gap = reserve - if_any(disagrees, quantile)
-    return Count(failed / allowed, jnp.where(disagrees & jnp.isfinite(gap), gap, 0))
+    # What rounding leaves of the last shift would ask for another for ever, and never for a step.
+    rounding = 8 * jnp.finfo(gap.dtype).eps * (jnp.abs(smoothed) + jnp.abs(reserve) + bandwidth)
+    is_real = jnp.isfinite(gap) & (jnp.abs(gap) > rounding)
+    return Count(failed / allowed, jnp.where(disagrees & is_real, gap, 0))
 
 
 def _weight_of(chosen: Array, weights: Samples) -> Float[Array, ""]:

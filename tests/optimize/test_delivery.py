@@ -118,12 +118,14 @@ def test_a_bound_close_to_the_last_atom_leaves_it_within_reach():
 
 @pytest.mark.slow
 @pytest.mark.heavy
-def test_a_rare_failure_at_the_edge_of_a_bounded_input():
-    event = pj.Event(sample_itself, pj.Uniform(0.0, 10.0), upper=itself)
-    constraint = pj.ChanceConstraint(event, 1 - 1e-6)
-    solution = pj.minimize(jnp.sum, 1.0, constraint, key=KEY, bounds=(0, 10))
-    assert solution.success
-    assert 0.85e-6 <= 1 - solution.x / 10 <= 1.07e-6
+@pytest.mark.parametrize(("shapes", "risk"), [((1.0, 1.0), 1e-6), ((2.0, 3.0), 1e-5)])
+def test_a_rare_failure_at_the_edge_of_a_bounded_input(shapes, risk):
+    event = pj.Event(sample_itself, pj.Beta(*shapes), upper=itself)
+    constraint = pj.ChanceConstraint(event, 1 - risk)
+    for key in map(jax.random.key, range(6)):
+        solution = pj.minimize(jnp.sum, 0.2, constraint, key=key, bounds=(0, 1))
+        assert solution.success
+        assert 0.85 <= stats.beta.sf(solution.x, *shapes) / risk <= 1.07
 
 
 @pytest.mark.slow
