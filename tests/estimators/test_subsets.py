@@ -47,8 +47,6 @@ def test_intervals_cover_the_truth(name):
     assert np.median(most / least) < 3
 
 
-@pytest.mark.slow
-@pytest.mark.heavy
 def test_choosing_the_greater_of_two_ways_costs_no_coverage():
     """Each way counts 400 failures on average, as a Poisson number."""
     counts = np.random.default_rng(0).poisson(400, (20_000, 3, 1)) * np.array([[1], [1], [0]])
@@ -58,6 +56,8 @@ def test_choosing_the_greater_of_two_ways_costs_no_coverage():
     assert np.mean(upper < 400e-6) < 0.025
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_no_failure_gives_the_bound_of_a_plain_count():
     check = verify("never", KEY, samples=16384, importance=True)
     assert (check.value, check.upper) == (1, 1)
